@@ -1,0 +1,98 @@
+"""Turn what users pass into floating-point arrays, and look at values that are not traced."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+PyTree = Any
+Numeric = Any  # a Python number, a NumPy array or a JAX array, traced or not
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether a JAX transformation hides the value of some leaf."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_numeric(leaf: object) -> bool:
+    """Whether `leaf` can be an argument of a compiled function."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufcV"
+    return isinstance(leaf, jax.Array | int | float | complex)
+
+
+def as_inexact(value: object, name: str) -> Numeric:
+    """Return `value` as real or complex floats.
+
+    Python numbers stay Python numbers, so that they adopt the precision of what they meet. Host
+    data stays on the host, where it can be checked even while a function is being traced.
+    """
+    if isinstance(value, list | tuple) and is_traced(value):
+        value = jnp.asarray(value)
+    if isinstance(value, jax.Array):
+        return value if jnp.issubdtype(value.dtype, jnp.inexact) else value.astype(float)
+    if isinstance(value, int | float | complex) and not isinstance(value, np.generic):
+        return float(value) if isinstance(value, int) else value
+    try:
+        if value is None:
+            raise TypeError("got None")
+        array = np.asarray(value)
+        if array.dtype.kind in "USMm":
+            raise TypeError(f"got dtype {array.dtype}")
+        return array if array.dtype.kind in "fc" else array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a number or an array of numbers: {error}") from None
+
+
+def as_real(value: object, name: str) -> Numeric:
+    """Like `as_inexact`, but refuse complex numbers."""
+    array = as_inexact(value, name)
+    if np.iscomplexobj(array):
+        raise TypeError(f"{name} must be real, but it is complex")
+    return array
+
+
+def as_scalar(value: object, name: str) -> Numeric:
+    """Like `as_real`, but refuse anything with an axis."""
+    array = as_real(value, name)
+    if np.ndim(array) != 0:
+        raise ValueError(f"{name} must be a scalar, but it has shape {np.shape(array)}")
+    return array
+
+
+def is_number_list(value: object) -> bool:
+    """Whether `value` is a list, nested or not, of plain numbers: an array in all but type."""
+    return (
+        isinstance(value, list)
+        and len(value) > 0
+        and all(
+            isinstance(v, int | float | complex | np.generic) or is_number_list(v) for v in value
+        )
+    )
+
+
+def as_real_tree(tree: PyTree, name: str) -> PyTree:
+    """Apply `as_real` to every leaf. A list of plain numbers counts as one array."""
+    if tree is None:
+        raise TypeError(f"{name} must be a number or an array of numbers: got None")
+    return jax.tree.map(lambda leaf: as_real(leaf, name), tree, is_leaf=is_number_list)
+
+
+def real_dtype(dtype: Any) -> np.dtype:
+    """The dtype of the real part."""
+    return jnp.finfo(dtype).dtype
+
+
+def with_precision(tree: PyTree, dtype: Any) -> PyTree:
+    """Give the inexact leaves the precision of `dtype`. Complex leaves stay complex."""
+    real = real_dtype(dtype)
+
+    def cast(leaf: Numeric) -> Numeric:
+        if np.iscomplexobj(leaf):
+            return jnp.asarray(leaf, np.result_type(real, np.complex64))
+        return (
+            jnp.asarray(leaf, real) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
+        )
+
+    return jax.tree.map(cast, tree)

@@ -1,0 +1,57 @@
+"""A user's Python function as a pytree, so that a loss or a penalty can hold one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jacgm._arrays import PyTree, is_numeric
+from jacgm._module import Module
+
+
+class Opaque(Module):
+    """Any Python object as a pytree without leaves. It compares by value where it can."""
+
+    _static = ("box",)
+
+    def __init__(self, value: object) -> None:
+        self.box = _Box(value)
+
+
+class _Box:
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+            self.key = (type(value), value)
+        except TypeError:
+            self.key = (type(value), id(value))
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Box) and self.key == other.key
+
+
+def is_opaque(node: object) -> bool:
+    """Whether `node` hides a Python object."""
+    return isinstance(node, Opaque)
+
+
+class Function(Module):
+    """`fn(*inputs, *args)`. Arrays in `args`, and in `fn` if it is a pytree, are the leaves."""
+
+    def __init__(self, fn: Callable[..., Any], name: str, args: tuple[Any, ...] = ()) -> None:
+        if not callable(fn):
+            raise TypeError(f"{name} must be callable, but it is of type {type(fn).__name__}")
+        self.parts = jax.tree.map(lambda v: v if is_numeric(v) else Opaque(v), (fn, args))
+
+    def __call__(self, *inputs: PyTree) -> Any:
+        fn, args = jax.tree.map(
+            lambda v: v.box.value if is_opaque(v) else v, self.parts, is_leaf=is_opaque
+        )
+        return fn(*inputs, *args)
+
+    def __repr__(self) -> str:
+        return "<function>"

@@ -1,0 +1,101 @@
+"""Vector-space arithmetic on pytrees. A complex array counts as a real vector twice as long."""
+
+import contextlib
+import functools
+import operator
+from collections.abc import Iterable, Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jacgm._arrays import Numeric, PyTree, real_dtype
+
+
+@contextlib.contextmanager
+def standard_promotion() -> Iterator[None]:
+    """Let real scalars meet complex arrays, and vectors broadcast, whatever the caller has set."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def total(terms: Iterable[Numeric]) -> Array:
+    """The sum of one or more terms."""
+    return functools.reduce(operator.add, terms)
+
+
+def times(a: Array, b: Array) -> Array:
+    """The entries of the real inner product: Re(conj(a) b)."""
+    if jnp.iscomplexobj(a) and jnp.iscomplexobj(b):
+        return a.real * b.real + a.imag * b.imag
+    return jnp.real(a) * jnp.real(b)
+
+
+def dot(a: PyTree, b: PyTree) -> Array:
+    """The real inner product."""
+    return total(jnp.sum(p) for p in jax.tree.leaves(jax.tree.map(times, a, b)))
+
+
+def safe_sqrt(square: Numeric) -> Array:
+    """A square root whose derivative at 0 is 0 instead of infinite."""
+    zero = square == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+def norm(a: PyTree) -> Array:
+    """The Euclidean norm, with derivative 0 at 0."""
+    return safe_sqrt(dot(a, a))
+
+
+def largest(a: PyTree) -> Array:
+    """The largest magnitude of an entry."""
+    peaks = (jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(a))
+    return functools.reduce(jnp.maximum, peaks)
+
+
+def sub(a: PyTree, b: PyTree) -> PyTree:
+    """a - b."""
+    return jax.tree.map(operator.sub, a, b)
+
+
+def scale(c: Numeric, a: PyTree) -> PyTree:
+    """c a, in the dtypes of a."""
+    return jax.tree.map(lambda u: (c * u).astype(u.dtype), a)
+
+
+def add_scaled(a: PyTree, c: Numeric, b: PyTree) -> PyTree:
+    """a + c b, in the dtypes of a."""
+    return jax.tree.map(lambda u, v: (u + c * v).astype(u.dtype), a, b)
+
+
+def where(condition: Numeric, a: PyTree, b: PyTree) -> PyTree:
+    """a if the scalar condition holds, else b."""
+    return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
+
+
+def zeros_like(a: PyTree) -> PyTree:
+    """The origin of a's space."""
+    return jax.tree.map(jnp.zeros_like, a)
+
+
+def conj(a: PyTree) -> PyTree:
+    """The conjugate, which turns JAX's complex gradient into the direction of steepest ascent."""
+    return jax.tree.map(jnp.conj, a)
+
+
+def cast_like(a: PyTree, like: PyTree) -> PyTree:
+    """a in the dtypes of `like`, keeping the real part where `like` is real."""
+    return jax.tree.map(
+        lambda u, v: jnp.asarray(u if jnp.iscomplexobj(v) else jnp.real(u), v.dtype), a, like
+    )
+
+
+def scalar_dtype(a: PyTree) -> np.dtype:
+    """The real dtype that holds scalars computed from a."""
+    return np.result_type(*(real_dtype(leaf.dtype) for leaf in jax.tree.leaves(a)))
+
+
+def epsilon(a: PyTree) -> float:
+    """The machine epsilon of the least precise leaf."""
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(a))

@@ -1,0 +1,103 @@
+"""What the solver asks of a penalty."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jacgm import _tree
+from jacgm._arrays import Numeric, PyTree, as_inexact, with_precision
+from jacgm._module import Module
+
+
+class Penalty(Module):
+    """A closed convex function Psi whose proximal operator is known.
+
+    prox(x, step) = argmin_z  Psi(z) + ‖z - x‖² / (2 step)
+
+    A subclass defines `_value` and `_prox`. Both get x as a pytree of JAX arrays, and run on a
+    copy of the penalty whose numbers have the precision of x.
+    """
+
+    @property
+    def mu(self) -> Numeric:
+        """A strong convexity parameter: Psi - mu/2 ‖x‖² is convex."""
+        return 0.0
+
+    @property
+    def elementwise(self) -> bool:
+        """Whether Psi is a sum over entries. If so, `step` may also match x, entry by entry."""
+        return False
+
+    def _inexactness(self, eps: float) -> Numeric:
+        """The relative error in Psi(prox(x)) that an inner solver may leave; 0 if it is exact."""
+        return 0.0
+
+    def _value(self, x: PyTree) -> Array:
+        raise NotImplementedError
+
+    def _prox(self, x: PyTree, step: Numeric) -> PyTree:
+        raise NotImplementedError
+
+    def __call__(self, x: PyTree) -> Array:
+        """Psi(x): a real scalar, infinite outside the feasible set."""
+        x, dtype = _as_point(x)
+        with _tree.standard_promotion():
+            return jnp.asarray(with_precision(self, dtype)._value(x), dtype)
+
+    def prox(self, x: PyTree, step: Numeric = 1.0) -> PyTree:
+        """The minimiser of Psi(z) + ‖z - x‖² / (2 step), with the shapes and dtypes of x."""
+        x, dtype = _as_point(x)
+        with _tree.standard_promotion():
+            psi, step = with_precision((self, step), dtype)
+            return _tree.cast_like(psi._prox(x, step), x)
+
+
+def _as_point(x: PyTree) -> tuple[PyTree, np.dtype]:
+    x = jax.tree.map(lambda leaf: jnp.asarray(as_inexact(leaf, "x")), x)
+    return x, _tree.scalar_dtype(x)
+
+
+def match(parameter: PyTree, x: PyTree, name: str) -> PyTree:
+    """Lay a weight or bound out like x: each leaf a scalar, or an array that broadcasts to x's.
+
+    A scalar covers a whole branch. An array must have the rank of its leaf of x, so that a
+    column never spreads across a vector, nor a vector along the wrong axis of a matrix.
+    """
+
+    def spread(value: Any, branch: PyTree) -> PyTree:
+        if isinstance(branch, list) and np.ndim(value) > 0 and len(value) == len(branch):
+            return [spread(v, b) for v, b in zip(value, branch, strict=True)]
+        return jax.tree.map(lambda leaf: fit(value, leaf), branch)
+
+    def fit(value: Any, leaf: Array) -> Any:
+        shape = np.shape(value)
+        if shape and (
+            len(shape) != leaf.ndim
+            or any(have not in (1, want) for have, want in zip(shape, leaf.shape, strict=True))
+        ):
+            raise ValueError(f"{name} has shape {shape}, which does not match x's {leaf.shape}")
+        return value
+
+    if isinstance(x, jax.Array) and isinstance(parameter, list | tuple):
+        parameter = jnp.asarray(parameter)
+    values, structure = jax.tree.flatten(parameter)
+    try:
+        branches = structure.flatten_up_to(x)
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"{name} has structure {structure}, which does not match x's {jax.tree.structure(x)}"
+        ) from None
+    return structure.unflatten([spread(v, b) for v, b in zip(values, branches, strict=True)])
+
+
+def indicator(feasible: Numeric) -> Array:
+    """0 if `feasible` is all true, else infinity."""
+    return jnp.where(jnp.all(feasible), 0.0, jnp.inf)
+
+
+def weighted(weight: Numeric, size: Array) -> Array:
+    """weight * size, where an infinite weight on a size of 0 costs nothing."""
+    return jnp.where((size == 0) & jnp.isinf(weight), 0, weight) * size
