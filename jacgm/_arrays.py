@@ -85,14 +85,37 @@ def real_dtype(dtype: Any) -> np.dtype:
 
 
 def with_precision(tree: PyTree, dtype: Any) -> PyTree:
-    """Give the inexact leaves the precision of `dtype`. Complex leaves stay complex."""
+    """Give the inexact leaves the precision of `dtype`. Complex leaves stay complex.
+
+    A node with `keeps_dtypes` set, such as a user's function with its data, is left alone.
+    """
     real = real_dtype(dtype)
 
+    def is_kept(node: object) -> bool:
+        return getattr(node, "keeps_dtypes", False)
+
     def cast(leaf: Numeric) -> Numeric:
+        if is_kept(leaf):
+            return leaf
         if np.iscomplexobj(leaf):
             return jnp.asarray(leaf, np.result_type(real, np.complex64))
         return (
             jnp.asarray(leaf, real) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
         )
 
-    return jax.tree.map(cast, tree)
+    return jax.tree.map(cast, tree, is_leaf=is_kept)
+
+
+def as_point(x: PyTree, name: str) -> PyTree:
+    """A pytree of JAX arrays in at least single precision, whose dtypes no longer float."""
+
+    def convert(leaf: object) -> jax.Array:
+        array = jnp.asarray(as_inexact(leaf, name))
+        if array.weak_type or array.dtype.itemsize < 4:
+            return array.astype(array.dtype if array.dtype.itemsize >= 4 else np.float32)
+        return array
+
+    x = jax.tree.map(convert, x)
+    if not jax.tree.leaves(x):
+        raise ValueError(f"{name} must hold at least one array")
+    return x

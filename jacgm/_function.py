@@ -42,6 +42,8 @@ def is_opaque(node: object) -> bool:
 class Function(Module):
     """`fn(*inputs, *args)`. Arrays in `args`, and in `fn` if it is a pytree, are the leaves."""
 
+    keeps_dtypes = True
+
     def __init__(self, fn: Callable[..., Any], name: str, args: tuple[Any, ...] = ()) -> None:
         if not callable(fn):
             raise TypeError(f"{name} must be callable, but it is of type {type(fn).__name__}")

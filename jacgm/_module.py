@@ -58,7 +58,7 @@ class Module:
     def _seal(self) -> None:
         """Raise on a visibly broken condition, then move host arrays to the device."""
         with np.errstate(invalid="ignore"), jax.ensure_compile_time_eval():
-            for holds, message in jax.tree.map(_on_host, self)._conditions():
+            for holds, message in jax.tree.map(on_host, self)._conditions():
                 if not is_traced(holds) and not np.all(holds):
                     raise ValueError(f"{type(self).__name__}: {message}")
         vars(self).update(vars(jax.tree.map(_on_device, self)))
@@ -82,8 +82,8 @@ def modules(tree: PyTree) -> Iterable[Module]:
             yield from modules([child for _, child in node._flatten()[0]])
 
 
-def _on_host(leaf: Numeric) -> Numeric:
-    # A view costs nothing on the CPU, whereas each JAX operation on it would be compiled.
+def on_host(leaf: Numeric) -> Numeric:
+    """A NumPy view of a visible CPU array, on which checks need no compilation."""
     if isinstance(leaf, jax.Array) and not is_traced(leaf):
         devices = leaf.sharding.device_set
         if len(devices) == 1 and next(iter(devices)).platform == "cpu":

@@ -99,3 +99,18 @@ def scalar_dtype(a: PyTree) -> np.dtype:
 def epsilon(a: PyTree) -> float:
     """The machine epsilon of the least precise leaf."""
     return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(a))
+
+
+def dots(*pairs: tuple[PyTree, PyTree]) -> tuple[Array, ...]:
+    """Several real inner products over one space."""
+    return tuple(dot(a, b) for a, b in pairs)
+
+
+def real_size(a: PyTree) -> int:
+    """The dimension of a's space over the reals."""
+    return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(a))
+
+
+def nbytes(a: PyTree) -> int:
+    """The memory that a takes."""
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(a))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jacgm import _tree
-from jacgm._arrays import Numeric, PyTree, as_inexact, with_precision
+from jacgm._arrays import Numeric, PyTree, as_point, with_precision
 from jacgm._module import Module
 
 
@@ -43,21 +43,18 @@ class Penalty(Module):
 
     def __call__(self, x: PyTree) -> Array:
         """Psi(x): a real scalar, infinite outside the feasible set."""
-        x, dtype = _as_point(x)
+        x = as_point(x, "x")
+        dtype = _tree.scalar_dtype(x)
         with _tree.standard_promotion():
             return jnp.asarray(with_precision(self, dtype)._value(x), dtype)
 
     def prox(self, x: PyTree, step: Numeric = 1.0) -> PyTree:
         """The minimiser of Psi(z) + ‖z - x‖² / (2 step), with the shapes and dtypes of x."""
-        x, dtype = _as_point(x)
+        x = as_point(x, "x")
+        dtype = _tree.scalar_dtype(x)
         with _tree.standard_promotion():
             psi, step = with_precision((self, step), dtype)
             return _tree.cast_like(psi._prox(x, step), x)
-
-
-def _as_point(x: PyTree) -> tuple[PyTree, np.dtype]:
-    x = jax.tree.map(lambda leaf: jnp.asarray(as_inexact(leaf, "x")), x)
-    return x, _tree.scalar_dtype(x)
 
 
 def match(parameter: PyTree, x: PyTree, name: str) -> PyTree:
@@ -101,3 +98,32 @@ def indicator(feasible: Numeric) -> Array:
 def weighted(weight: Numeric, size: Array) -> Array:
     """weight * size, where an infinite weight on a size of 0 costs nothing."""
     return jnp.where((size == 0) & jnp.isinf(weight), 0, weight) * size
+
+
+def tolerance(x: PyTree) -> float:
+    """The relative violation of a constraint that rounding in its projection can explain."""
+    return _tree.epsilon(x) * (16 + 4 * _tree.real_size(x) ** 0.5)
+
+
+def require_array(
+    owner: Penalty,
+    x: PyTree,
+    *,
+    complex_ok: bool = False,
+    ndim: int | None = None,
+    axis: int | None = None,
+) -> Array:
+    """x, if it is one array that the penalty `owner` can take."""
+    name = type(owner).__name__
+    if not isinstance(x, Array):
+        raise TypeError(
+            f"{name} needs x to be one array, but x has structure {jax.tree.structure(x)}. Use "
+            "prox.Separable to apply it to a branch"
+        )
+    if jnp.iscomplexobj(x) and not complex_ok:
+        raise TypeError(f"{name} needs a real x, but x is complex")
+    if ndim is not None and x.ndim != ndim:
+        raise ValueError(f"{name} needs an x with {ndim} axes, but x has shape {x.shape}")
+    if axis is not None and not -x.ndim <= axis < x.ndim:
+        raise ValueError(f"{name}: axis is {axis}, but x has shape {x.shape}")
+    return x

@@ -1,16 +1,19 @@
 """Penalties made from the user's own functions."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jacgm import _tree
 from jacgm._arrays import Numeric, PyTree, as_scalar
-from jacgm._function import Function
-from jacgm._module import Condition
-from jacgm.prox._base import Penalty
+from jacgm._function import Function, is_opaque
+from jacgm._module import Condition, is_valid, modules
+from jacgm._staging import Staged
+from jacgm.prox._base import Penalty, indicator, tolerance
 
 
 def checked_like(z: PyTree, x: PyTree, name: str) -> PyTree:
@@ -62,3 +65,62 @@ class Custom(Penalty):
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         return checked_like(self._prox_fn(x, step), x, "Custom: prox")
+
+
+class Projection(Penalty):
+    """The constraint x in C, for a closed convex set C given by its Euclidean projection.
+
+    Args:
+        fn: `fn(x, *args)`, such as any of `optax.projections`. It may close over tracers.
+        args: further arguments of `fn`.
+
+    Psi(x) is 0 if `fn` leaves x in place, to rounding, and infinite otherwise.
+
+    >>> import optax
+    >>> Projection(optax.projections.projection_box, 0.0, 1.0).prox(jnp.array([2.0])).tolist()
+    [1.0]
+    """
+
+    def __init__(self, fn: Callable[..., PyTree], *args: Any) -> None:
+        self.fn = Function(fn, "fn", args)
+
+    def _value(self, x: PyTree) -> Array:
+        # Half the digits: a projection from far away may have lost the rest to cancellation.
+        distance = _tree.norm(_tree.sub(self._prox(x, 1.0), x))
+        return indicator(distance <= tolerance(x) ** 0.5 * _tree.norm(x))
+
+    def _prox(self, x: PyTree, step: Numeric) -> PyTree:
+        return checked_like(self.fn(x), x, "Projection: fn")
+
+
+class Bound(Penalty):
+    """A penalty that held Python functions, traced for one type of x so that it holds only data."""
+
+    def __init__(self, psi: Penalty, x: PyTree) -> None:
+        step = jax.ShapeDtypeStruct((), _tree.scalar_dtype(x))
+        self._value_fn = Staged(Penalty.__call__, psi, x)
+        self._prox_fn = Staged(Penalty.prox, psi, x, step)
+        self._mu = psi.mu
+        self._error = psi._inexactness(_tree.epsilon(x))
+        self._valid = is_valid(psi)
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield self._valid, "the penalty is invalid"
+
+    @property
+    def mu(self) -> Numeric:
+        return self._mu
+
+    def _inexactness(self, eps: float) -> Numeric:
+        return self._error
+
+    def _value(self, x: PyTree) -> Array:
+        return self._value_fn(x)
+
+    def _prox(self, x: PyTree, step: Numeric) -> PyTree:
+        return self._prox_fn(x, step)
+
+
+def bind(psi: Penalty, x: PyTree) -> Penalty:
+    """A penalty equal to psi on points like x, with no data hidden in closures."""
+    return Bound(psi, x) if any(map(is_opaque, modules(psi))) else psi

@@ -1,0 +1,21 @@
+"""The linear map A of a loss: a dense matrix, a sparse matrix or a function."""
+
+from typing import Any
+
+from jacgm._operators.base import Matrix, Operator
+from jacgm._operators.dense import Dense
+from jacgm._operators.function import LinearFunction
+from jacgm._operators.sparse import as_sparse, is_sparse
+
+__all__ = ["Dense", "Matrix", "Operator", "as_operator"]
+
+
+def as_operator(A: Any, name: str = "A") -> Operator:
+    """Wrap whatever the user gave as a linear map."""
+    if isinstance(A, Operator):
+        return A
+    if is_sparse(A):
+        return as_sparse(A, name)
+    if callable(A):
+        return LinearFunction(A, name)
+    return Dense(A, name)

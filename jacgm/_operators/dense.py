@@ -1,0 +1,43 @@
+"""Dense matrices."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jacgm import _tree
+from jacgm._arrays import PyTree, as_inexact
+from jacgm._operators.base import Matrix, require_finite
+
+# Accelerators would otherwise round float32 products to about three digits.
+_PRECISION = lax.Precision.HIGHEST
+
+
+class Dense(Matrix):
+    """A matrix stored whole."""
+
+    def __init__(self, A: object, name: str) -> None:
+        self.values = as_inexact(A, name)
+        if np.ndim(self.values) != 2 or 0 in self.values.shape:
+            raise ValueError(f"{name} must be a matrix, but it has shape {np.shape(self.values)}")
+        require_finite(self.values, name)
+        self._seal()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def apply(self, x: PyTree) -> Array:
+        return jnp.matmul(self.values, x, precision=_PRECISION)
+
+    def adjoint(self, r: Array, like: PyTree) -> PyTree:
+        # r A, not A.T r: inside a loop, XLA's CPU backend may transpose A on every pass.
+        product = jnp.matmul(jnp.conj(r).T, self.values, precision=_PRECISION)
+        return _tree.cast_like(jnp.conj(product).T, like)
+
+    def column_spread(self, weights: Array, centre: Array) -> Array:
+        offset = self.values - centre
+        return jnp.matmul(weights, _tree.times(offset, offset))

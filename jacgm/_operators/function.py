@@ -1,0 +1,49 @@
+"""Linear maps given as JAX functions."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jacgm import _tree
+from jacgm._arrays import PyTree
+from jacgm._function import Function
+from jacgm._operators.base import Operator
+from jacgm._staging import Staged
+
+
+class LinearFunction(Operator):
+    """A linear JAX function, whose adjoint is derived by transposing its program."""
+
+    _static = ("_name",)
+
+    def __init__(self, fn: Callable[[PyTree], Array], name: str) -> None:
+        self.fn: Any = Function(fn, name)
+        self._name = name
+
+    def apply(self, x: PyTree) -> Array:
+        return self.fn(x)
+
+    def adjoint(self, r: Array, like: PyTree) -> PyTree:
+        image, pull_back = jax.vjp(self.fn, _tree.zeros_like(like))
+        (result,) = pull_back(_tree.cast_like(_tree.conj(r), image))
+        return _tree.conj(result)
+
+    def bind(self, x: PyTree) -> Self:
+        return self._replace(fn=Staged(Function.__call__, self.fn, x))
+
+    def image_type(self, x: PyTree) -> PyTree:
+        return self.fn.output
+
+    def is_linear(self, like: PyTree) -> Array:
+        # An affine or curved map would make the cached images wrong without a trace.
+        probe = jax.tree.map(_irregular, like)
+        image = self.fn(probe)
+        slope = jax.jvp(self.fn, (_tree.zeros_like(like),), (probe,))[1]
+        return _tree.norm(_tree.sub(image, slope)) <= _tree.epsilon(image) ** 0.5 * _tree.norm(slope)
+
+
+def _irregular(leaf: Array) -> Array:
+    return jnp.sin(1.0 + jnp.arange(leaf.size)).reshape(leaf.shape).astype(leaf.dtype)

@@ -1,0 +1,167 @@
+"""Sparse matrices, in memory proportional to their non-zeros.
+
+XLA gathers about three times faster than it scatters. So each row is cut into chunks of one
+width; a product gathers within the chunks and scatters only their sums. A long row takes more
+chunks and pads no other. The adjoint does the same with the columns.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental import sparse as jax_sparse
+
+from jacgm import _tree
+from jacgm._arrays import Numeric, PyTree, as_inexact, is_traced
+from jacgm._operators.base import Matrix, require_finite
+
+_WIDTHS = (1, 2, 4, 8, 16)  # wider chunks compile slower and run no faster
+_CHUNK_OVERHEAD = 4  # the cost of scattering one chunk's sum, in gathered entries
+_TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class Chunks(NamedTuple):
+    """Chunk c holds `values[c]`, at the positions `index[c]` of line `owner[c]`. 0 pads."""
+
+    values: Array
+    index: Array
+    owner: Array
+
+    def gather(self, x: Array, lines: int) -> Array:
+        """The product of each line with x."""
+        # Unrolled by hand: XLA fuses this into one pass, which it does not for a reduction.
+        sums = _tree.total(
+            _column(self.values[:, k], x) * x.at[self.index[:, k]].get(**_TRUSTED)
+            for k in range(self.values.shape[1])
+        )
+        return jnp.zeros((lines, *x.shape[1:]), sums.dtype).at[self.owner].add(sums, **_TRUSTED)
+
+    def scatter(self, x: Array, length: int) -> Array:
+        """The combination of the lines with coefficients x."""
+        terms = _column(self.values, x) * x.at[self.owner].get(**_TRUSTED)[:, None]
+        return jnp.zeros((length, *x.shape[1:]), terms.dtype).at[self.index].add(terms, **_TRUSTED)
+
+
+def _column(values: Array, x: Array) -> Array:
+    return values if x.ndim == 1 else values[..., None]
+
+
+class Sparse(Matrix):
+    """A matrix chunked by columns, and by rows too where its pattern is known.
+
+    The values are stored once, with the columns, so that a derivative has one place to go.
+    `_row_plan` has, in their stead, where to find them.
+    """
+
+    _static = ("_shape",)
+
+    def __init__(self, shape: tuple[int, int], by_column: Chunks, row_plan: Chunks | None) -> None:
+        self._shape = shape
+        self.by_column = by_column
+        self._row_plan = row_plan
+        self._by_row: Chunks | None = None
+        self._seal()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.by_column.values.dtype
+
+    def unpack(self) -> "Sparse":
+        if self._row_plan is None or self._by_row is not None:
+            return self
+        values = self.by_column.values.ravel()
+        found = values.at[self._row_plan.values].get(mode="fill", fill_value=0)
+        return self._replace(_by_row=self._row_plan._replace(values=found))
+
+    def apply(self, x: PyTree) -> Array:
+        if self._by_row is None:
+            return self.by_column.scatter(x, self.shape[0])
+        return self._by_row.gather(x, self.shape[0])
+
+    def adjoint(self, r: Array, like: PyTree) -> PyTree:
+        return _tree.cast_like(jnp.conj(self.by_column.gather(jnp.conj(r), self.shape[1])), like)
+
+    def column_spread(self, weights: Array, centre: Array) -> Array:
+        # Every entry counts |centre|², as if it were 0, and the stored ones correct that.
+        values, _, owner = self.by_column
+        correction = _tree.times(values, values - 2 * centre[owner][:, None])
+        stored = self.by_column._replace(values=correction).gather(weights, self.shape[1])
+        return jnp.maximum(stored + jnp.sum(weights) * _tree.times(centre, centre), 0)
+
+
+def is_sparse(A: object) -> bool:
+    """Whether A is a SciPy or JAX sparse matrix."""
+    return isinstance(A, jax_sparse.JAXSparse) or hasattr(A, "tocoo") or _is_sparse_frame(A)
+
+
+def _is_sparse_frame(A: object) -> bool:
+    return hasattr(getattr(A, "sparse", None), "to_coo")
+
+
+def as_sparse(A: Any, name: str) -> Sparse:
+    """Chunk a sparse matrix. Duplicate entries add up, and their order does not matter."""
+    if len(A.shape) != 2 or 0 in A.shape:
+        raise ValueError(f"{name} must be a matrix, but it has shape {A.shape}")
+    m, n = shape = (int(A.shape[0]), int(A.shape[1]))
+    values, rows, columns = _triplets(A, name)
+    values = as_inexact(values, name)
+    require_finite(values, name)
+    if is_traced((rows, columns)):
+        real = (rows < m) & (columns < n)  # JAX pads with indices that are out of range
+        values, rows, columns = (jnp.where(real, part, 0) for part in (values, rows, columns))
+        return Sparse(shape, Chunks(values[:, None], rows[:, None], columns), None)
+
+    rows, columns = np.asarray(rows), np.asarray(columns)
+    entries = np.flatnonzero((rows < m) & (columns < n))
+    rows, columns = rows[entries], columns[entries]
+    by_column, slots = _chunk(entries, columns, rows, n, padding=len(values))
+    row_plan, _ = _chunk(slots, rows, columns, m, padding=by_column.values.size)
+    xp = jnp if is_traced(values) else np
+    padded = xp.concatenate([xp.asarray(values), xp.zeros(1, values.dtype)])
+    return Sparse(shape, by_column._replace(values=padded[by_column.values]), row_plan)
+
+
+def _triplets(A: Any, name: str) -> tuple[Numeric, Numeric, Numeric]:
+    if not isinstance(A, jax_sparse.JAXSparse):
+        A = (A.sparse.to_coo() if _is_sparse_frame(A) else A).tocoo(copy=True)
+        A.sum_duplicates()
+        return A.data, A.row, A.col
+    if getattr(A, "n_batch", 0) or getattr(A, "n_dense", 0):
+        raise ValueError(f"{name} must have no batch or dense dimensions; use vmap for a batch")
+    if isinstance(A, jax_sparse.BCOO):
+        indices = A.indices if is_traced(A.indices) else np.asarray(A.indices)
+        return A.data, indices[:, 0], indices[:, 1]
+    if isinstance(A, jax_sparse.COO):
+        return A.data, A.row, A.col
+    xp = jnp if is_traced(A.indptr) else np
+    lines = xp.searchsorted(xp.asarray(A.indptr), xp.arange(len(A.data)), side="right") - 1
+    return (A.data, A.indices, lines) if isinstance(A, jax_sparse.CSC) else (A.data, lines, A.indices)
+
+
+def _chunk(
+    labels: np.ndarray, line: np.ndarray, position: np.ndarray, lines: int, padding: int
+) -> tuple[Any, np.ndarray]:
+    """Chunks that hold each entry's label in place of its value, and the slot each entry got."""
+    lengths = np.bincount(line, minlength=lines)
+    width = min(_WIDTHS, key=lambda w: np.sum(-(-lengths // w)) * (w + _CHUNK_OVERHEAD))
+    counts = -(-lengths // width)
+    counts[0] = max(counts[0], 1)  # XLA cannot gather from an empty array
+    first_slot = (np.cumsum(counts) - counts) * width
+    first_entry = np.cumsum(lengths) - lengths
+    order = np.argsort(line, kind="stable")
+    slots = np.empty(len(line), np.int64)
+    slots[order] = np.arange(len(line)) + np.repeat(first_slot - first_entry, lengths)
+
+    size = int(counts.sum()) * width
+    if max(size, padding) > np.iinfo(np.int32).max:
+        raise ValueError("a sparse matrix may have at most 2**31 stored entries")
+    held: Any = np.full(size, padding, np.int32)
+    index: Any = np.zeros(size, np.int32)
+    owner: Any = np.repeat(np.arange(lines, dtype=np.int32), counts)
+    held[slots], index[slots] = labels, position
+    return Chunks(held.reshape(-1, width), index.reshape(-1, width), owner), slots

@@ -1,0 +1,129 @@
+"""When to stop, and what may then be claimed.
+
+The residual is the composite gradient (L + mu_psi)(y - z) over `flattest curvature * ‖z‖`, which
+estimates the relative error of z. A short step alone proves nothing: L may be huge, or the
+problem ill-conditioned. The flattest curvature is the lower of two estimates: the curvature along
+the last step, and L / kappa, where momentum that builds for k iterations before it overshoots
+reveals a condition number kappa of about (k / pi)².
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jacgm import _line_search
+from jacgm._measure import Measure
+from jacgm._results import Status
+from jacgm.methods._base import Weights
+
+RUNNING = -1
+
+# A flat direction can hide behind steep ones. So, until rounding forbids, carry on as if the
+# condition number were at least this.
+_ASSUMED_CONDITION = 100
+# The gradient of f is a fair scale for the residual, but may be mostly an offset that a
+# constraint absorbs. So, until rounding forbids, count only this share of it.
+_DRAG_SHARE = 1e-4
+# A fall of the composite gradient by this factor is a milestone.
+_MILESTONE = 100
+# The curvature along a step is believed if the step is this many rounding errors long.
+_MEASURABLE = 32
+# Iterations without a milestone before a stall can be declared, at the least.
+_PATIENCE = 10
+# Steps in a row that provably lower F, yet raise it, before the oracles are blamed.
+_MAX_CONTRADICTIONS = 30
+
+
+def default_tolerance(eps: float) -> float:
+    """About the relative error in x that a default solve should leave, in each precision."""
+    return 1e-6 if eps < 1e-10 else 3e-4
+
+
+class Monitor(NamedTuple):
+    """What the stopping rule remembers.
+
+    Attributes:
+        residual: of the current x.
+        curvature: along the last step that was long enough to measure.
+        origin: a size that stands in for ‖z‖ if 0 is a minimiser, and else 0.
+        age: iterations since the step last opposed the motion.
+        horizon: the longest recent age.
+        mark, span: the composite gradient at the last milestone, and the iterations since.
+        passed: whether the last iteration met the tolerance.
+        contradictions: see `_MAX_CONTRADICTIONS`.
+    """
+
+    residual: Array
+    curvature: Array
+    origin: Array
+    age: Array
+    horizon: Array
+    mark: Array
+    span: Array
+    passed: Array
+    contradictions: Array
+
+
+def begin(curvature: Array, origin: Array, t: Array) -> Monitor:
+    """The monitor at a start. A resumed t is evidence of the momentum's age."""
+    zero = jnp.zeros_like(curvature)
+    inf = zero + jnp.inf
+    return Monitor(inf, curvature, origin, 2 * t, 2 * t, inf, zero, jnp.asarray(False), zero)
+
+
+def update(
+    old: Monitor,
+    search: _line_search.Search,
+    m: Measure,
+    w: Weights,
+    mu_psi: Array,
+    taken: Array,
+    tol: Array,
+    eps: float,
+) -> tuple[Monitor, Array]:
+    """The monitor after an accepted step, and the status that follows."""
+    L = w.L + mu_psi
+    quiet = _line_search.is_quiet(m)
+    uncertainty = search.steepest * (m.noise / m.length) ** 2
+    measured = jnp.maximum(m.curvature, uncertainty)
+    curvature = jnp.where(m.length > _MEASURABLE * m.noise, measured, old.curvature)
+
+    # Fast progress refutes an old estimate of the conditioning.
+    gradient = L * (m.length + m.noise)
+    milestone = gradient * _MILESTONE < old.mark
+    limit = jnp.where(milestone & jnp.isfinite(old.mark), old.span + 1, jnp.inf)
+    age = jnp.minimum(jnp.where(m.along > 0, old.age + 1, 0), limit)
+    horizon = jnp.maximum(jnp.minimum(old.horizon, limit), age)
+    flatness = jnp.maximum(jnp.minimum((math.pi / horizon) ** 2, 1), w.q)
+    flatness = jnp.minimum(flatness, (curvature + mu_psi) / L)
+
+    # A step may also be lost to rounding altogether, which bounds what can be claimed.
+    size = jnp.maximum(m.size, old.origin)
+    stiffness = flatness * size**2 + m.work / L
+    unseen = jnp.where(stiffness > 0, eps * m.size**2 / stiffness, 0)
+    residual = _ratio(m.length, flatness * size + m.drag) + unseen
+    wary_size = jnp.minimum(flatness, 1 / _ASSUMED_CONDITION) * size + _DRAG_SHARE * m.drag
+    passed = taken & (residual <= tol) & (quiet | (m.length <= tol * wary_size))
+    converged = passed & (old.passed | (m.length == 0))
+
+    # The further a step is above rounding, the longer it takes to call its progress a stall.
+    falling = quiet & (search.L < w.L)
+    span = jnp.where(milestone | falling, 0, old.span + 1)
+    patience = 2 * (_PATIENCE + horizon) * jnp.sqrt(1 + _ratio(m.length, m.noise))
+    stalled = span > patience
+    contradictions = jnp.where(taken, 0, old.contradictions + _line_search.must_improve(m))
+    contradicted = contradictions > _MAX_CONTRADICTIONS
+
+    residual = jnp.where(taken, residual, old.residual)
+    status = jnp.where(contradicted, Status.LINE_SEARCH_FAILED.value, RUNNING)
+    status = jnp.where(stalled, Status.PRECISION_LIMIT.value, status)
+    status = jnp.where(converged | (stalled & (residual <= tol)), Status.CONVERGED.value, status)
+    mark = jnp.where(milestone, gradient, old.mark)
+    new = Monitor(residual, curvature, old.origin, age, horizon, mark, span, passed, contradictions)
+    return new, status.astype(jnp.int32)
+
+
+def _ratio(a: Array, b: Array) -> Array:
+    return jnp.where(a == 0, 0, a / b)

@@ -1,0 +1,159 @@
+"""Check a user's arguments, and bring them into the form that the loop takes."""
+
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jacgm import _coordinates, _tree
+from jacgm._arrays import PyTree, as_point, as_real_tree, is_traced, with_precision
+from jacgm._coordinates import Coordinates
+from jacgm._oracle import Problem
+from jacgm._results import State
+from jacgm.losses._base import Loss
+from jacgm.losses._black_box import BlackBox
+from jacgm.losses._linear import LinearModel
+from jacgm.methods._base import Method
+from jacgm.prox._base import Penalty
+from jacgm.prox._combinators import Separable, as_penalty
+from jacgm.prox._custom import bind
+from jacgm.prox._elementwise import Elementwise
+
+# A history or an unrolled solve that needs more bytes than this is refused.
+MEMORY_LIMIT = 2**31
+
+
+class Task(NamedTuple):
+    """A problem, a method and a start (a point or a `State`), holding nothing but data."""
+
+    problem: Problem
+    method: Method
+    start: PyTree
+
+    @property
+    def x0(self) -> PyTree:
+        """The point at which the run starts."""
+        return self.start.x if isinstance(self.start, State) else self.start
+
+    def prepared(self) -> "Task":
+        """Everything in the precision of x, and ready for many products."""
+        dtype = _tree.scalar_dtype(self.x0)
+        problem = Problem(self.problem.f._prepare(dtype), with_precision(self.problem.psi, dtype))
+        return Task(problem, self.method._resolve(problem, dtype), self.start)
+
+    def in_coordinates(self, coordinates: Coordinates) -> "Task":
+        """The same prepared task in other variables."""
+        factor = coordinates.least_scale**2
+        method = self.method
+        if coordinates.scale is not None:
+            method = method._rescaled(factor)
+        start = _coordinates.convert(coordinates.from_user, self.start)
+        return Task(coordinates.wrap(self.problem), method, start)
+
+    def conditioned(self, scale: PyTree = None, auto: bool = False) -> tuple["Task", Coordinates]:
+        """The task prepared and in its best coordinates, and the way back."""
+        task = self.prepared()
+        scale = with_precision(scale, _tree.scalar_dtype(self.x0))
+        coordinates = _coordinates.choose(task.problem, task.x0, scale, auto, self.method._is_free)
+        return task.in_coordinates(coordinates), coordinates
+
+
+def make_task(f: Any, x0: PyTree, psi: Any, args: Any, method: Method, has_aux: bool) -> Task:
+    """Check the arguments that every entry point shares."""
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as jacgm.ACGM(), but it is {method!r}")
+    loss = _as_loss(f, args, has_aux)
+    start = _as_state(x0, loss) if isinstance(x0, State) else as_point(loss._arrange(x0), "x0")
+    x = start.x if isinstance(start, State) else start
+    problem = Problem(loss._bind(x), penalty_for(loss, psi, x))
+    method._check(problem)
+    return Task(problem, method, start)
+
+
+def _as_loss(f: Any, args: Any, has_aux: bool) -> Loss:
+    if not isinstance(args, tuple):
+        raise TypeError(f"args must be a tuple, not a {type(args).__name__}: write args=(value,)")
+    if not isinstance(f, Loss):
+        return BlackBox(f, args, has_aux)
+    if args or has_aux:
+        raise ValueError("args and has_aux are for a function f; a loss holds its own data")
+    return f
+
+
+def _as_state(state: State, loss: Loss) -> State:
+    x, d = (as_point(loss._arrange(v), "x0") for v in (state.x, state.d))
+    if jax.tree.map(np.shape, x) != jax.tree.map(np.shape, d) or any(map(np.ndim, state[2:])):
+        raise ValueError("x0 is a State, so its d must match its x, and L, t and q must be scalars")
+    scalars = (jnp.asarray(v, _tree.scalar_dtype(x)) for v in state[2:])
+    return State(x, _tree.cast_like(d, x), *scalars)
+
+
+def penalty_for(loss: Loss, psi: Any, x: PyTree) -> Penalty:
+    """The penalty on all of x. One that is not laid out as a pair spares an intercept."""
+    penalty = as_penalty(psi)
+    if not (isinstance(loss, LinearModel) and loss.intercept):
+        return bind(penalty, x)
+    if isinstance(penalty, Separable) and _is_pair(penalty.tree):
+        return Separable(tuple(map(bind, map(_as_one, penalty.tree), x)))
+    if isinstance(penalty, Elementwise) and any(map(_is_pair, vars(penalty).values())):
+        return penalty
+    return Separable((bind(penalty, x[0]), None))
+
+
+def _is_pair(tree: PyTree) -> bool:
+    return isinstance(tree, tuple | list) and len(tree) == 2
+
+
+def _as_one(tree: PyTree) -> Penalty:
+    return tree if isinstance(tree, Penalty) else Separable(tree)
+
+
+def check_scale(scale: PyTree, problem: Problem) -> tuple[PyTree, bool]:
+    """Split the argument `scale` into given sizes and a request to find them."""
+    if scale is None:
+        return None, False
+    if not problem.psi.elementwise:
+        raise ValueError("scale needs an elementwise penalty, such as L1, ElasticNet or Box")
+    if isinstance(scale, str):
+        if scale != "auto" or not _coordinates.has_columns(problem.f):
+            raise ValueError(
+                'scale must be None, the typical sizes of x, or "auto", which needs a loss with '
+                "a dense or sparse matrix and a target"
+            )
+        return None, True
+    scale = as_real_tree(scale, "scale")
+    for leaf in jax.tree.leaves(scale):
+        if not is_traced(leaf) and not np.all((np.asarray(leaf) > 0) & np.isfinite(leaf)):
+            raise ValueError("scale must be positive and finite")
+    return scale, False
+
+
+def as_count(value: Any, name: str, traced_ok: bool = False) -> int | Array:
+    """A number of iterations."""
+    if is_traced(value):
+        if traced_ok:
+            return jnp.asarray(value).astype(jnp.int32)
+        raise TypeError(f"{name} sets the length of a scan here, so it cannot be traced")
+    try:
+        count = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, but it is {value!r}") from None
+    if count < 0:
+        raise ValueError(f"{name} must not be negative, but it is {count}")
+    return min(count, np.iinfo(np.int32).max - 1)
+
+
+def require_memory(needed: int, limit: float, what: str) -> None:
+    """Refuse work that would not fit, before any of it is done."""
+    if needed > limit:
+        raise MemoryLimitError(
+            f"{what} would need {needed / 2**30:.3g} GiB ({needed} bytes), but memory_limit is "
+            f"{limit / 2**30:.3g} GiB. Take fewer iterations, or raise memory_limit"
+        )
+
+
+class MemoryLimitError(MemoryError, ValueError):
+    """A history or an unrolled solve would exceed `memory_limit`."""

@@ -1,0 +1,104 @@
+"""What the solver asks of the smooth part f."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jacgm import _tree
+from jacgm._arrays import Numeric, PyTree, as_point, with_precision
+from jacgm._module import Module
+
+
+class Point(NamedTuple):
+    """A point x beside its image under the loss's linear map.
+
+    A linear combination of points combines their images, so extrapolation costs no product.
+    """
+
+    x: PyTree
+    image: PyTree
+
+
+class Loss(Module):
+    """A smooth convex function that exposes its structure to the solver. Call it as `loss(x)`."""
+
+    @property
+    def _quadratic(self) -> bool:
+        """If so, `_secant` is the exact curvature and the descent test needs no values."""
+        return False
+
+    @property
+    def _costly_secant(self) -> bool:
+        """Whether the secant needs a gradient of its own."""
+        return False
+
+    @property
+    def mu(self) -> Numeric:
+        """A strong convexity parameter: f - mu/2 ‖x‖² is convex."""
+        return 0.0
+
+    def __call__(self, x: PyTree) -> Array:
+        """f(x), a real scalar."""
+        x = as_point(self._arrange(x), "x")
+        with _tree.standard_promotion():
+            loss = with_precision(self._bind(x), _tree.scalar_dtype(x))
+            return loss._value(loss._lift(x))
+
+    def _arrange(self, x: PyTree) -> PyTree:
+        """The user's x in the containers that this loss expects."""
+        return x
+
+    def _bind(self, x: PyTree) -> Self:
+        """Check the shapes against x, and leave no data hidden in closures."""
+        return self
+
+    def _prepare(self, dtype: jnp.dtype) -> Self:
+        """Do, once before the loop, what every product would otherwise repeat."""
+        return with_precision(self, dtype)
+
+    def _is_sound(self, x: PyTree) -> Numeric:
+        """False if the loss is found to break an assumption that its shapes cannot show."""
+        return True
+
+    def _image(self, x: PyTree) -> PyTree:
+        """The linear part of the work in f(x); None if there is none to cache."""
+        return None
+
+    def _lift(self, x: PyTree) -> Point:
+        return Point(x, self._image(x))
+
+    def _value(self, p: Point) -> Array:
+        raise NotImplementedError
+
+    def _gradient(self, p: Point) -> PyTree:
+        """The direction of steepest ascent, which for complex x is the conjugate of JAX's."""
+        raise NotImplementedError
+
+    def _secant(self, y: Point, z: Point) -> Array:
+        """<grad f(z) - grad f(y), z - y>."""
+        raise NotImplementedError
+
+    def _value_and_gradient(self, p: Point) -> tuple[Array, PyTree]:
+        return self._value(p), self._gradient(p)
+
+    def _value_and_secant(
+        self, y: Point, gradient: PyTree, z: Point
+    ) -> tuple[Array, Callable[[], Array]]:
+        """f(z), and a function for the secant from y, so that a costly one can be skipped."""
+        return self._value(z), lambda: self._secant(y, z)
+
+    def _aux(self, x: PyTree) -> PyTree:
+        return None
+
+
+def require_real_scalar(output: PyTree, name: str, hint: str = "") -> None:
+    """Check the shapes and dtypes that the user's function `name` returned."""
+    if not isinstance(output, jax.ShapeDtypeStruct):
+        raise TypeError(f"{name} must return a real scalar, not a {type(output).__name__}{hint}")
+    if output.shape != ():
+        raise ValueError(f"{name} must return a scalar, but its output has shape {output.shape}")
+    if not jnp.issubdtype(output.dtype, jnp.floating):
+        raise TypeError(f"{name} must return a real float, but it returned {output.dtype}")

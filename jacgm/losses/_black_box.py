@@ -1,0 +1,62 @@
+"""Any JAX function as a loss."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jacgm import _tree
+from jacgm._arrays import PyTree
+from jacgm._function import Function
+from jacgm._staging import Staged
+from jacgm.losses._base import Loss, Point, require_real_scalar
+
+
+class BlackBox(Loss):
+    """`f(x, *args)`, of which only values and gradients are known."""
+
+    _static = ("has_aux",)
+    _costly_secant = True
+
+    def __init__(self, f: Callable[..., Any], args: tuple[Any, ...], has_aux: bool) -> None:
+        self.f: Callable[..., Any] = Function(f, "f", args)
+        self.has_aux = has_aux
+
+    def _bind(self, x: PyTree) -> Self:
+        f = Staged(Function.__call__, self.f, x)
+        if not self.has_aux:
+            require_real_scalar(f.output, "f", "; for a pair (value, aux), pass has_aux=True")
+        elif isinstance(f.output, tuple | list) and len(f.output) == 2:
+            require_real_scalar(f.output[0], "f")
+        else:
+            raise TypeError("with has_aux=True, f must return a pair (value, aux)")
+        return self._replace(f=f)
+
+    def _scalar(self, x: PyTree) -> Array:
+        return self.f(x)[0] if self.has_aux else self.f(x)
+
+    def _aux(self, x: PyTree) -> PyTree:
+        return self.f(x)[1] if self.has_aux else None
+
+    def _value(self, p: Point) -> Array:
+        return self._scalar(p.x)
+
+    def _gradient(self, p: Point) -> PyTree:
+        return self._value_and_gradient(p)[1]
+
+    def _value_and_gradient(self, p: Point) -> tuple[Array, PyTree]:
+        value, gradient = jax.value_and_grad(self._scalar)(p.x)
+        return value, _tree.conj(gradient)
+
+    def _value_and_secant(
+        self, y: Point, gradient: PyTree, z: Point
+    ) -> tuple[Array, Callable[[], Array]]:
+        value, pull_back = jax.vjp(self._scalar, z.x)
+
+        def secant() -> Array:
+            change = _tree.sub(_tree.conj(pull_back(jnp.ones_like(value))[0]), gradient)
+            return _tree.dot(change, _tree.sub(z.x, y.x))
+
+        return value, secant

@@ -1,0 +1,124 @@
+"""Losses for class labels."""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jacgm._arrays import PyTree, as_real
+from jacgm._module import Condition
+from jacgm.losses._linear import LinearModel
+
+
+class Binary(LinearModel):
+    """A loss on the margins s_i (A x)_i, where s_i is 1 for the label 1 and -1 for the other."""
+
+    y: Array
+
+    def __init__(self, A: Any, y: Any, weights: Any = None, intercept: bool = False) -> None:
+        self._set(A, as_real(y, "y"), weights, intercept)
+
+    def _conditions(self) -> Iterable[Condition]:
+        y = np.asarray(self.y) if isinstance(self.y, float) else self.y
+        yield (
+            ((y == 1) | (y == 0)).all() | ((y == 1) | (y == -1)).all(),
+            "the labels y must be 0/1, -1/1 or Boolean, and not NaN",
+        )
+        yield from super()._conditions()
+
+    @property
+    def _signs(self) -> Array:
+        return jnp.where(self.y > 0, 1, -1).astype(self.y.dtype)
+
+
+class Logistic(Binary):
+    """f(x) = sum_i w_i log(1 + exp(-s_i (A x)_i)), with s_i = 1 for the label 1, else -1.
+
+    Args:
+        A: a dense or sparse matrix, or a linear JAX function.
+        y: labels that are 0/1, -1/1 or Boolean.
+        weights: w, one for each row.
+        intercept: make x the pair (coefficients, intercept), and add the intercept to A x.
+
+    >>> round(float(Logistic([[1.0]], [True])(jnp.array([0.0]))), 4)
+    0.6931
+    """
+
+    def _terms(self, u: Array) -> Array:
+        return jax.nn.softplus(-self._signs * u)
+
+    def _slopes(self, u: Array) -> Array:
+        return -self._signs * jax.nn.sigmoid(-self._signs * u)
+
+
+class SquaredHinge(Binary):
+    """f(x) = sum_i w_i max(0, 1 - s_i (A x)_i)², with s and the arguments as in `Logistic`.
+
+    >>> float(SquaredHinge([[1.0]], [0])(jnp.array([1.0])))
+    4.0
+    """
+
+    def _terms(self, u: Array) -> Array:
+        return jax.nn.relu(1 - self._signs * u) ** 2
+
+    def _slopes(self, u: Array) -> Array:
+        return -2 * self._signs * jax.nn.relu(1 - self._signs * u)
+
+
+class Multinomial(LinearModel):
+    """Softmax regression: f(x) = sum_i w_i (log sum_k exp(U_ik) - U_{i, y_i}), U = A x.
+
+    x is features by classes. y has one label for each row, from 0 to the number of classes less
+    one. The other arguments are those of `Logistic`; an intercept has one entry for each class.
+
+    >>> round(float(Multinomial([[1.0]], [2])(jnp.zeros((1, 3)))), 4)
+    1.0986
+    """
+
+    _static = (*LinearModel._static, "_classes")
+    y: Array
+
+    def __init__(self, A: Any, y: Any, weights: Any = None, intercept: bool = False) -> None:
+        y = as_real(y, "y")
+        if np.ndim(y) != 1:
+            raise ValueError(f"y must have one label for each row, but it has shape {np.shape(y)}")
+        self._classes = np.inf  # until x says
+        self._set(A, y, weights, intercept)
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield (self.y >= 0) & (self.y % 1 == 0), "the labels y must be integers from 0, and not NaN"
+        yield (
+            self.y < self._classes,
+            f"the labels y must be below {self._classes}, the number of columns in x0",
+        )
+        yield from super()._conditions()
+
+    def _check_prediction(self, u: jax.ShapeDtypeStruct) -> None:
+        if len(u.shape) != 2 or u.shape[0] != len(self.y):
+            raise ValueError(
+                f"x0 must be features by classes, so that A x0 has shape ({len(self.y)}, classes), "
+                f"but A x0 has shape {u.shape}"
+            )
+
+    def _bind(self, x: PyTree) -> Self:
+        loss = super()._bind(x)
+        loss = loss._replace(_classes=loss.A.image_type(self._coefficients(x)).shape[1])
+        loss._seal()
+        return loss
+
+    def _is_label(self, u: Array) -> Array:
+        return self.y[:, None] == jnp.arange(u.shape[1])
+
+    def _terms(self, u: Array) -> Array:
+        # As softplus of the rivals' margin, which keeps its digits when the label is near certain.
+        label = self._is_label(u)
+        own = jnp.sum(jnp.where(label, u, 0), axis=1, keepdims=True)
+        return jax.nn.softplus(jax.nn.logsumexp(u - own, axis=1, where=~label))
+
+    def _slopes(self, u: Array) -> Array:
+        label = self._is_label(u)
+        rivals = jnp.where(label, 0, jax.nn.softmax(u, axis=1))
+        return jnp.where(label, -jnp.sum(rivals, axis=1, keepdims=True), rivals)

@@ -1,0 +1,193 @@
+"""Losses of the form g(A x), which cost two products a trial."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jacgm import _tree
+from jacgm._arrays import Numeric, PyTree, as_real, is_number_list
+from jacgm._function import Function
+from jacgm._module import Condition
+from jacgm._operators import Matrix, Operator, as_operator
+from jacgm._staging import Staged
+from jacgm.losses._base import Loss, Point, require_real_scalar
+
+
+def as_array_if_list(x: PyTree) -> PyTree:
+    """A list of numbers means an array where a matrix is about to multiply it."""
+    return np.asarray(x) if is_number_list(x) else x
+
+
+class Linear(Loss):
+    """A loss that does its heavy work in a linear map A."""
+
+    A: Operator
+
+    def _arrange(self, x: PyTree) -> PyTree:
+        return as_array_if_list(x) if isinstance(self.A, Matrix) else x
+
+    def _bind(self, x: PyTree) -> Self:
+        return self._replace(A=self.A.bind(x))
+
+    def _prepare(self, dtype: jnp.dtype) -> Self:
+        loss = super()._prepare(dtype)
+        return loss._replace(A=loss.A.unpack())
+
+    def _is_sound(self, x: PyTree) -> Numeric:
+        return self.A.is_linear(x)
+
+    def _image(self, x: PyTree) -> PyTree:
+        return self.A.apply(x)
+
+    def _slope(self, u: PyTree) -> PyTree:
+        """The gradient of g at u."""
+        raise NotImplementedError
+
+    def _pull_back(self, slope: PyTree, like: PyTree) -> PyTree:
+        return self.A.adjoint(slope, like)
+
+    def _gradient(self, p: Point) -> PyTree:
+        return self._pull_back(self._slope(p.image), p.x)
+
+    def _secant(self, y: Point, z: Point) -> Array:
+        change = _tree.sub(self._slope(z.image), self._slope(y.image))
+        return _tree.dot(change, _tree.sub(z.image, y.image))
+
+
+class Composed(Linear):
+    """Any smooth convex function of a linear map, f(x) = g(A x).
+
+    Args:
+        g: a JAX function of A x that returns a real scalar.
+        A: a dense or sparse matrix, or a linear JAX function.
+
+    >>> float(Composed(jnp.sum, [[1.0, 2.0]])(jnp.ones(2)))
+    3.0
+    """
+
+    def __init__(self, g: Callable[[Array], Numeric], A: Any) -> None:
+        self.g: Callable[..., Any] = Function(g, "g")
+        self.A = as_operator(A)
+
+    def _bind(self, x: PyTree) -> Self:
+        loss = super()._bind(x)
+        g = Staged(Function.__call__, self.g, loss.A.image_type(x))
+        require_real_scalar(g.output, "g")
+        return loss._replace(g=g)
+
+    def _value(self, p: Point) -> Array:
+        return self.g(p.image)
+
+    def _slope(self, u: PyTree) -> PyTree:
+        return _tree.conj(jax.grad(self.g)(u))
+
+
+class LinearModel(Linear):
+    """A weighted sum over rows of a function of the prediction u = A x (+ intercept).
+
+    A subclass gives `_terms` and `_slopes`, and names its target in `_target_name`.
+    """
+
+    _static = ("intercept",)
+    _target_name = "y"
+
+    def _set(self, A: Any, target: Numeric, weights: Numeric, intercept: bool) -> None:
+        if not isinstance(intercept, bool | np.bool_):
+            raise TypeError(f"intercept must be True or False, but it is {intercept!r}")
+        self.A = as_operator(A)
+        vars(self)[self._target_name] = target
+        self.weights = None if weights is None else as_real(weights, "weights")
+        self.intercept = bool(intercept)
+        name, shape = self._target_name, np.shape(target)
+        if isinstance(self.A, Matrix) and shape[:1] != self.A.shape[:1]:
+            raise ValueError(f"{name} has shape {shape}, but A has {self.A.shape[0]} rows")
+        if np.shape(self.weights) not in ((), shape[:1], shape):
+            raise ValueError(
+                f"weights has shape {np.shape(self.weights)}, but {name} has shape {shape}: "
+                "give one weight for each row"
+            )
+        self._seal()
+
+    @property
+    def _target(self) -> Numeric:
+        return getattr(self, self._target_name)
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield abs(self._target) < np.inf, f"{self._target_name} contains NaN or infinity"
+        if self.weights is not None:
+            yield (self.weights >= 0) & (self.weights < np.inf), "weights must be finite, not negative"
+
+    def _terms(self, u: Array) -> Array:
+        """The loss of each row, or of each entry, before weighting."""
+        raise NotImplementedError
+
+    def _slopes(self, u: Array) -> Array:
+        """The gradient of the sum of `_terms`."""
+        raise NotImplementedError
+
+    def _check_prediction(self, u: jax.ShapeDtypeStruct) -> None:
+        if u.shape != np.shape(self._target):
+            raise ValueError(
+                f"{self._target_name} has shape {np.shape(self._target)}, but A x0 has shape "
+                f"{u.shape}. They must agree exactly: a column is not a vector"
+            )
+
+    def _coefficients(self, x: PyTree) -> PyTree:
+        return x[0] if self.intercept else x
+
+    def _arrange(self, x: PyTree) -> PyTree:
+        if not self.intercept:
+            return super()._arrange(x)
+        if not isinstance(x, tuple | list) or len(x) != 2:
+            raise ValueError("with intercept=True, x0 must be the pair (coefficients, intercept)")
+        coefficients, intercept = super()._arrange(x[0]), as_array_if_list(x[1])
+        if isinstance(intercept, int | float) and hasattr(coefficients, "dtype"):
+            intercept = np.asarray(intercept, np.result_type(coefficients.dtype, np.float32))
+        return coefficients, intercept
+
+    def _bind(self, x: PyTree) -> Self:
+        loss = super()._bind(self._coefficients(x))
+        u = loss.A.image_type(self._coefficients(x))
+        if not isinstance(u, jax.ShapeDtypeStruct):
+            raise TypeError(f"A must return one array, but it returned a {type(u).__name__}")
+        self._check_prediction(u)
+        if jnp.issubdtype(u.dtype, jnp.complexfloating) and not self._takes_complex:
+            raise TypeError(f"{type(self).__name__} needs a real A and a real x0")
+        if self.intercept and np.shape(x[1]) not in ((), u.shape[1:] or (1,)):
+            raise ValueError(
+                f"the intercept in x0 has shape {np.shape(x[1])}, but must have {u.shape[1:]}"
+            )
+        return loss
+
+    _takes_complex = False
+
+    def _is_sound(self, x: PyTree) -> Numeric:
+        return super()._is_sound(self._coefficients(x))
+
+    def _image(self, x: PyTree) -> PyTree:
+        u = self.A.apply(self._coefficients(x))
+        return u + x[1] if self.intercept else u
+
+    def _pull_back(self, slope: PyTree, like: PyTree) -> PyTree:
+        gradient = self.A.adjoint(slope, self._coefficients(like))
+        if not self.intercept:
+            return gradient
+        summed = slope.reshape(-1, *like[1].shape).sum(axis=0)
+        return gradient, _tree.cast_like(summed, like[1])
+
+    def _weigh(self, terms: Array) -> Array:
+        if self.weights is None:
+            return terms
+        weights = jnp.expand_dims(self.weights, range(jnp.ndim(self.weights), terms.ndim))
+        # A row of weight 0 is absent, even if its term overflows.
+        return weights * jnp.where((weights == 0) & ~jnp.isfinite(terms), 0, terms)
+
+    def _value(self, p: Point) -> Array:
+        return jnp.sum(self._weigh(self._terms(p.image)))
+
+    def _slope(self, u: PyTree) -> PyTree:
+        return self._weigh(self._slopes(u))

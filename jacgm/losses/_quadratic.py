@@ -1,0 +1,69 @@
+"""The general quadratic."""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jacgm import _tree
+from jacgm._arrays import PyTree, as_inexact
+from jacgm._module import Condition
+from jacgm._operators import Dense, Matrix, as_operator
+from jacgm.losses._base import Point
+from jacgm.losses._linear import Linear
+
+
+class Quadratic(Linear):
+    """f(x) = 1/2 <x, Q x> + <c, x>, for a positive semidefinite Q.
+
+    Args:
+        Q: a dense or sparse square matrix, or a linear JAX function. Only its symmetric
+            (Hermitian) part matters.
+        c: the linear term, in the shape of x.
+
+    >>> float(Quadratic([[2.0]], [-1.0])(jnp.array([3.0])))
+    6.0
+    """
+
+    _static = ("_symmetric",)
+    _quadratic = True
+
+    def __init__(self, Q: Any, c: Any) -> None:
+        self.A = as_operator(Q, "Q")
+        self.c = as_inexact(c, "c")
+        self._symmetric = False
+        if isinstance(self.A, Matrix) and self.A.shape[0] != self.A.shape[1]:
+            raise ValueError(f"Q must be square, but it has shape {self.A.shape}")
+        self._seal()
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield abs(self.c) < np.inf, "c contains NaN or infinity"
+
+    def _bind(self, x: PyTree) -> Self:
+        loss = super()._bind(x)
+        shapes = [jax.tree.map(np.shape, v) for v in (x, self.c, loss.A.image_type(x))]
+        if shapes.count(shapes[0]) != 3:
+            raise ValueError(f"x0, c and Q x0 must have one shape, but they have {shapes}")
+        return loss
+
+    def _prepare(self, dtype: Any) -> Self:
+        loss = super()._prepare(dtype)
+        if self._symmetric or not isinstance(loss.A, Dense):
+            return loss
+        Q = loss.A.values
+        return loss._replace(A=loss.A._replace(values=(Q + Q.conj().T) / 2), _symmetric=True)
+
+    def _image(self, x: PyTree) -> PyTree:
+        image = self.A.apply(x)
+        return image if self._symmetric else (image + self.A.adjoint(x, x)) / 2
+
+    def _value(self, p: Point) -> Array:
+        return _tree.dot(p.x, p.image / 2 + self.c)
+
+    def _gradient(self, p: Point) -> PyTree:
+        return _tree.cast_like(p.image + self.c, p.x)
+
+    def _secant(self, y: Point, z: Point) -> Array:
+        return _tree.dot(z.image - y.image, z.x - y.x)

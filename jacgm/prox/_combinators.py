@@ -1,0 +1,303 @@
+"""Penalties made from other penalties."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jacgm import _tree
+from jacgm._arrays import Numeric, PyTree, as_inexact, as_scalar, is_number_list
+from jacgm._function import Function
+from jacgm._module import Condition
+from jacgm.prox._base import Penalty, match, require_array, tolerance
+from jacgm.prox._elementwise import Zero
+
+
+def as_penalty(psi: Any, name: str = "psi") -> Penalty:
+    """`psi` itself, or no penalty for None."""
+    if psi is None:
+        return Zero()
+    if not isinstance(psi, Penalty):
+        raise TypeError(
+            f"{name} must be a penalty from jacgm.prox or None, not a {type(psi).__name__}. Wrap "
+            "your own functions in prox.Custom or prox.Projection, and a tree in prox.Separable"
+        )
+    return psi
+
+
+def _is_branch(node: object) -> bool:
+    return node is None or isinstance(node, Penalty)
+
+
+class Separable(Penalty):
+    """A penalty for each branch of x: Psi(x) = sum_b Psi_b(x_b), with mu = min_b mu_b.
+
+    Args:
+        tree: the structure of x, or its top levels, holding penalties and None for no penalty.
+
+    >>> from jacgm.prox import L1
+    >>> jax.tree.map(float, Separable({"w": L1(1.0), "b": None}).prox({"w": 3.0, "b": 2.0}, 1.0))
+    {'b': 2.0, 'w': 2.0}
+    """
+
+    def __init__(self, tree: PyTree) -> None:
+        self.tree = jax.tree.map(lambda p: as_penalty(p, "each leaf"), tree, is_leaf=_is_branch)
+
+    @property
+    def _parts(self) -> list[Penalty]:
+        return jax.tree.leaves(self.tree, is_leaf=_is_branch)
+
+    @property
+    def mu(self) -> Numeric:
+        return functools.reduce(jnp.minimum, (part.mu for part in self._parts))
+
+    @property
+    def elementwise(self) -> bool:
+        return all(part.elementwise for part in self._parts)
+
+    def _inexactness(self, eps: float) -> Numeric:
+        return _tree.total(part._inexactness(eps) for part in self._parts)
+
+    def _branches(self, x: PyTree) -> list[PyTree]:
+        structure = jax.tree.structure(self.tree, is_leaf=_is_branch)
+        try:
+            return structure.flatten_up_to(x)
+        except (ValueError, TypeError):
+            raise ValueError(
+                f"Separable: tree has structure {structure}, which does not match x's "
+                f"{jax.tree.structure(x)}"
+            ) from None
+
+    def _value(self, x: PyTree) -> Array:
+        return _tree.total(map(Penalty.__call__, self._parts, self._branches(x)))
+
+    def _prox(self, x: PyTree, step: Numeric) -> PyTree:
+        shared = isinstance(step, Array)
+        steps = [step] * len(self._parts) if shared else self._branches(step)
+        results = map(Penalty.prox, self._parts, self._branches(x), steps)
+        return jax.tree.structure(self.tree, is_leaf=_is_branch).unflatten(results)
+
+
+class Wrapper(Penalty):
+    """A penalty built on one other, whose properties it inherits unless it says otherwise."""
+
+    psi: Penalty
+
+    @property
+    def mu(self) -> Numeric:
+        return self.psi.mu
+
+    @property
+    def elementwise(self) -> bool:
+        return self.psi.elementwise
+
+    def _inexactness(self, eps: float) -> Numeric:
+        return self.psi._inexactness(eps)
+
+    def _value_near(self, u: PyTree, x: PyTree) -> Array:
+        """psi(u), where u came from x with rounding that may have pushed it out of psi's domain."""
+        value = self.psi(u)
+        # The prox with a vanishing step is the projection onto the domain.
+        inside = self.psi.prox(u, float(jnp.finfo(value.dtype).tiny) ** 0.5)
+        rounding = tolerance(x) * (_tree.norm(x) + _tree.norm(u))
+        excused = jnp.isinf(value) & (_tree.norm(_tree.sub(inside, u)) <= rounding)
+        return self.psi(_tree.where(excused, inside, u))
+
+
+def _as_offset(offset: PyTree, name: str) -> PyTree:
+    return jax.tree.map(lambda leaf: as_inexact(leaf, name), offset, is_leaf=is_number_list)
+
+
+def _finite(offset: PyTree, name: str) -> Iterable[Condition]:
+    for leaf in jax.tree.leaves(offset):
+        yield abs(leaf) < np.inf, f"{name} contains NaN or infinity"
+
+
+class Shifted(Wrapper):
+    """Psi(x) = psi(x - shift), where `shift` is a scalar or matches x.
+
+    >>> from jacgm.prox import L1
+    >>> float(Shifted(L1(1.0), 2.0).prox(2.5, 1.0))
+    2.0
+    """
+
+    def __init__(self, psi: Penalty, shift: PyTree) -> None:
+        self.psi = as_penalty(psi)
+        self.shift = _as_offset(shift, "shift")
+        self._seal()
+
+    def _conditions(self) -> Iterable[Condition]:
+        return _finite(self.shift, "shift")
+
+    def _value(self, x: PyTree) -> Array:
+        return self._value_near(_tree.sub(x, match(self.shift, x, "Shifted: shift")), x)
+
+    def _prox(self, x: PyTree, step: Numeric) -> PyTree:
+        shift = match(self.shift, x, "Shifted: shift")
+        return jax.tree.map(jnp.add, self.psi.prox(_tree.sub(x, shift), step), shift)
+
+
+class Scaled(Wrapper):
+    """Psi(x) = weight * psi(factor * x), with mu = weight * factor² * psi.mu.
+
+    `weight` is a non-negative scalar, and `factor` a non-zero one. A weight of 0 keeps psi's
+    constraints, as its limit does.
+
+    >>> from jacgm.prox import L1
+    >>> float(Scaled(L1(1.0), 2.0).prox(5.0, 1.0))
+    3.0
+    """
+
+    def __init__(self, psi: Penalty, weight: Numeric = 1.0, *, factor: Numeric = 1.0) -> None:
+        self.psi = as_penalty(psi)
+        self.weight = as_scalar(weight, "weight")
+        self.factor = as_scalar(factor, "factor")
+        self._seal()
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield (self.weight >= 0) & (self.weight < np.inf), "weight must be finite and not negative"
+        yield (abs(self.factor) > 0) & (abs(self.factor) < np.inf), "factor must be finite, not 0"
+
+    @property
+    def mu(self) -> Numeric:
+        return self.weight * self.factor**2 * self.psi.mu
+
+    def _value(self, x: PyTree) -> Array:
+        u = _tree.scale(self.factor, x)
+        value = self._value_near(u, u)
+        infeasible = jnp.isinf(value)
+        return jnp.where(infeasible, jnp.inf, self.weight * jnp.where(infeasible, 0, value))
+
+    def _prox(self, x: PyTree, step: Numeric) -> PyTree:
+        step = _tree.scale(self.weight * self.factor**2, step)
+        return _tree.scale(1 / self.factor, self.psi.prox(_tree.scale(self.factor, x), step))
+
+
+class AddQuadratic(Wrapper):
+    """Psi(x) = psi(x) + lam/2 ‖x - center‖² + <linear, x>, with mu = psi.mu + lam.
+
+    `lam` is a non-negative scalar. `center` and `linear` are scalars or match x.
+
+    >>> from jacgm.prox import L1
+    >>> float(AddQuadratic(L1(1.0), 1.0).prox(5.0, 1.0))
+    2.0
+    """
+
+    def __init__(
+        self, psi: Penalty, lam: Numeric, center: PyTree = 0.0, linear: PyTree = 0.0
+    ) -> None:
+        self.psi = as_penalty(psi)
+        self.lam = as_scalar(lam, "lam")
+        self.center = _as_offset(center, "center")
+        self.linear = _as_offset(linear, "linear")
+        self._seal()
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield (self.lam >= 0) & (self.lam < np.inf), "lam must be finite and not negative"
+        yield from _finite(self.center, "center")
+        yield from _finite(self.linear, "linear")
+
+    @property
+    def mu(self) -> Numeric:
+        return self.psi.mu + self.lam
+
+    def _offsets(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        center = match(self.center, x, "AddQuadratic: center")
+        return center, match(self.linear, x, "AddQuadratic: linear")
+
+    def _value(self, x: PyTree) -> Array:
+        center, linear = self._offsets(x)
+        offset = _tree.sub(x, center)
+        return self.psi(x) + self.lam / 2 * _tree.dot(offset, offset) + _tree.dot(linear, x)
+
+    def _prox(self, x: PyTree, step: Numeric) -> PyTree:
+        def pull(x: Array, step: Array, center: Array, linear: Array) -> Array:
+            return (x + step * (self.lam * center - linear)) / (1 + step * self.lam)
+
+        moved = jax.tree.map(pull, x, match(step, x, "step"), *self._offsets(x))
+        return self.psi.prox(moved, jax.tree.map(lambda s: s / (1 + s * self.lam), step))
+
+
+class Orthogonal(Wrapper):
+    """Psi(x) = psi(Q x), for an orthogonal or unitary Q; prox(x) = Q^H psi.prox(Q x).
+
+    Q is a square matrix, or a linear JAX function such as a wavelet transform or an FFT with
+    `norm="ortho"`. A matrix is checked for orthogonality; a function is taken at its word.
+
+    >>> from jacgm.prox import NonNegative
+    >>> Orthogonal(NonNegative(), jnp.negative).prox(jnp.array([1.0, -1.0]), 1.0).tolist()
+    [-0.0, -1.0]
+    """
+
+    def __init__(self, psi: Penalty, Q: Array | Callable[[PyTree], PyTree]) -> None:
+        self.psi = as_penalty(psi)
+        self.Q: Any = Function(Q, "Q") if callable(Q) else as_inexact(Q, "Q")
+        if not callable(Q) and (np.ndim(self.Q) != 2 or len(self.Q) != len(self.Q.T)):
+            raise ValueError(f"Q must be a square matrix, but it has shape {np.shape(self.Q)}")
+        self._seal()
+
+    def _conditions(self) -> Iterable[Condition]:
+        if not callable(self.Q):
+            probe = np.sin(1 + np.arange(len(self.Q), dtype=np.float32))
+            error = abs((self.Q @ probe).conj() @ self.Q - probe)
+            yield error < 1e-3, "Q must be orthogonal"
+
+    @property
+    def elementwise(self) -> bool:
+        return False
+
+    def _rotate(self, x: PyTree) -> PyTree:
+        if callable(self.Q):
+            return self.Q(x)
+        if require_array(self, x, complex_ok=True).shape[:1] != self.Q.shape[1:]:
+            raise ValueError(f"Orthogonal: Q has shape {self.Q.shape}, but x has {x.shape}")
+        return jnp.tensordot(self.Q, x, 1, precision="highest")
+
+    def _value(self, x: PyTree) -> Array:
+        return self._value_near(self._rotate(x), x)
+
+    def _prox(self, x: PyTree, step: Numeric) -> PyTree:
+        u, pull_back = jax.vjp(self._rotate, x)
+        if _tree.real_size(u) != _tree.real_size(x):
+            raise ValueError(
+                "Orthogonal: Q must map x onto a space of the same dimension; a complex Q needs "
+                "a complex x"
+            )
+        return _tree.conj(pull_back(_tree.conj(self.psi.prox(u, step)))[0])
+
+
+class AlongAxis(Wrapper):
+    """The sum of psi over every vector along one axis of an array.
+
+    With `axis=1`, psi applies to each row of a matrix.
+
+    >>> from jacgm.prox import Simplex
+    >>> AlongAxis(Simplex(), axis=1).prox(jnp.array([[3.0, 0.0], [0.0, 0.0]]), 1.0).tolist()
+    [[1.0, 0.0], [0.5, 0.5]]
+    """
+
+    _static = ("axis",)
+
+    def __init__(self, psi: Penalty, axis: int) -> None:
+        self.psi = as_penalty(psi)
+        self.axis = int(axis)
+
+    @property
+    def elementwise(self) -> bool:
+        return False
+
+    def _vectors(self, x: PyTree) -> Array:
+        return jnp.moveaxis(require_array(self, x, complex_ok=True, axis=self.axis), self.axis, -1)
+
+    def _value(self, x: PyTree) -> Array:
+        vectors = self._vectors(x)
+        return jnp.sum(jax.vmap(self.psi)(vectors.reshape(-1, vectors.shape[-1])))
+
+    def _prox(self, x: PyTree, step: Numeric) -> PyTree:
+        vectors = self._vectors(x)
+        result = jax.vmap(self.psi.prox, (0, None))(vectors.reshape(-1, vectors.shape[-1]), step)
+        return jnp.moveaxis(result.reshape(vectors.shape), -1, self.axis)
