@@ -72,11 +72,16 @@ def is_number_list(value: object) -> bool:
     )
 
 
+def as_inexact_tree(tree: PyTree, name: str) -> PyTree:
+    """Apply `as_inexact` to every leaf. A list of plain numbers counts as one array."""
+    return jax.tree.map(
+        lambda leaf: as_inexact(leaf, name), tree, is_leaf=lambda v: v is None or is_number_list(v)
+    )
+
+
 def as_real_tree(tree: PyTree, name: str) -> PyTree:
-    """Apply `as_real` to every leaf. A list of plain numbers counts as one array."""
-    if tree is None:
-        raise TypeError(f"{name} must be a number or an array of numbers: got None")
-    return jax.tree.map(lambda leaf: as_real(leaf, name), tree, is_leaf=is_number_list)
+    """Like `as_inexact_tree`, but refuse complex numbers."""
+    return jax.tree.map(lambda leaf: as_real(leaf, name), as_inexact_tree(tree, name))
 
 
 def real_dtype(dtype: Any) -> np.dtype:

@@ -61,7 +61,9 @@ def _minimiser_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[PyTr
         return lambda parts: _to_real(fn(_from_real(parts, x)))
 
     _, r = jax.jvp(fixed_point_map, (theta,), (d_theta,))
-    step, K = jax.linearize(over_reals(lambda x: _tree.scale(1 / L, problem.gradient(x))), _to_real(x))
+    step, K = jax.linearize(
+        over_reals(lambda x: _tree.scale(1 / L, problem.gradient(x))), _to_real(x)
+    )
     _, P = jax.linearize(
         over_reals(lambda v: problem.psi.prox(v, 1 / L)), _tree.sub(_to_real(x), step)
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm import _tree
 from jacgm._measure import Measure
 from jacgm.methods._base import Method
 
@@ -64,8 +65,10 @@ def descends(search: Search, m: Measure, eps: float) -> Array:
 
 def is_too_high(search: Search, m: Measure) -> Array:
     """Whether L is above anything that f or psi accounts for, so that it may hide a real step."""
-    return (m.size > 0) & (m.work + search.steepest > 0) & (
-        (search.L - search.steepest) * m.size**2 > m.work
+    return (
+        (m.size > 0)
+        & (m.work + search.steepest > 0)
+        & ((search.L - search.steepest) * m.size**2 > m.work)
     )
 
 
@@ -89,13 +92,13 @@ def must_improve(m: Measure) -> Array:
     return m.along >= m.length**2 / 2
 
 
-def improves(m: Measure, value: Array, L: Array, eps: float, inexactness: Array) -> Array:
+def improves(m: Measure, value: Array, L: Array, eps: float) -> Array:
     """The monotone test F(z) <= F(x) = `value`, with an allowance for rounding.
 
     Where descent is proved, the allowance also covers cancellation inside f and an inexact prox,
-    either of which would otherwise pin x to one luckily low value.
+    which would otherwise pin x to one luckily low value.
     """
-    slack = _SLACK * eps * (jnp.abs(m.f_z) + jnp.abs(m.psi_z))
-    hidden = _SLACK * eps * (m.work + L * m.size**2) + inexactness * jnp.abs(m.psi_z)
+    slack = _SLACK * min(eps, _tree.epsilon(value)) * (jnp.abs(m.f_z) + jnp.abs(m.psi_z))
+    hidden = _SLACK * eps * (jnp.abs(m.f_z) + m.work + L * m.size**2)
     slack += jnp.where(must_improve(m), hidden, 0)
     return jnp.isinf(value) | (m.f_z + m.psi_z - value <= jnp.where(jnp.isfinite(slack), slack, 0))

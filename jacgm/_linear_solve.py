@@ -14,9 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jacgm._arrays import PyTree
-from jacgm._tree import add_scaled, dot, largest, norm, scale, sub, zeros_like
-
-Map = Callable[[PyTree], PyTree]
+from jacgm._tree import Map, add_scaled, dot, largest, norm, scale, sub, zeros_like
 
 
 class Limits(NamedTuple):
@@ -69,9 +67,7 @@ def solve_fixed_point_system(P: Map, K: Map, r: PyTree, limits: Limits) -> PyTre
         """P w, for S w = P b."""
         rhs = P(b)
         budget = jnp.where(limits.trusted, limits.max_iter, 0)
-        w, reached = conjugate_gradients(
-            lambda w: apply(P(w)), rhs, limits.tol * norm(rhs), budget
-        )
+        w, reached = conjugate_gradients(lambda w: apply(P(w)), rhs, limits.tol * norm(rhs), budget)
         return P(w), reached
 
     def forward(r: PyTree) -> tuple[PyTree, Array]:

@@ -122,7 +122,7 @@ def attempt(problem: Problem, method: Method, run: Run, tol: Array | None) -> Ru
     accepted = ~astray & (descended if method.line_search else ~jnp.isnan(m.curvature))
     taken = accepted
     if method.monotone:
-        taken &= _line_search.improves(m, run.value, w.L, eps, problem.psi._inexactness(eps))
+        taken &= _line_search.improves(m, run.value, w.L, eps)
     dropped = ~run.at_rest & (astray if method.line_search else ~accepted)
     halted = dropped | (accepted & (m.along < 0) & method.restart)
 

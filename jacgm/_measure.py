@@ -81,4 +81,6 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
     curvature = jnp.where(ss == 0, 0, bend / ss).astype(L.dtype)
     curvature = jnp.where(jnp.isfinite(f_z + ss + zz), curvature, jnp.nan)
     noise = eps * (size + drag)
-    return Measure(length, size, along, drag, work, noise, curvature, f_z, psi_z, sound, took_gradient)
+    return Measure(
+        length, size, along, drag, work, noise, curvature, f_z, psi_z, sound, took_gradient
+    )

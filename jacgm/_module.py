@@ -55,6 +55,10 @@ class Module:
         """
         return ()
 
+    def _unpack(self) -> Self:
+        """A copy that holds whatever its calls in a loop would each compute again."""
+        return self
+
     def _seal(self) -> None:
         """Raise on a visibly broken condition, then move host arrays to the device."""
         with np.errstate(invalid="ignore"), jax.ensure_compile_time_eval():
@@ -72,6 +76,18 @@ def is_valid(tree: PyTree) -> Array:
     """Whether every module in `tree`, at any depth, meets its conditions."""
     verdicts = [jnp.all(holds) for module in modules(tree) for holds, _ in module._conditions()]
     return functools.reduce(jnp.logical_and, verdicts, jnp.asarray(True))
+
+
+def unpacked(tree: PyTree) -> PyTree:
+    """`tree` with every module unpacked, at any depth. Call it once, before a loop."""
+
+    def visit(node: Any) -> Any:
+        if not isinstance(node, Module):
+            return node
+        children = {key.name: unpacked(child) for key, child in node._flatten()[0]}
+        return node._replace(**children)._unpack()
+
+    return jax.tree.map(visit, tree, is_leaf=lambda node: isinstance(node, Module))
 
 
 def modules(tree: PyTree) -> Iterable[Module]:

@@ -45,6 +45,7 @@ class Problem(NamedTuple):
         return Step(y, f_y, gradient, self.f._lift(self.descend(y.x, gradient, L)))
 
     def epsilon(self, x: PyTree) -> float:
-        """The machine epsilon of x, or of f if f works in less precision."""
+        """The machine epsilon of x, or the error of f or of the prox if that is larger."""
         value = jax.eval_shape(lambda f, x: f._value(f._lift(x)), self.f, x)
-        return max(_tree.epsilon(x), float(jnp.finfo(value.dtype).eps))
+        eps = _tree.epsilon(x)
+        return max(eps, float(jnp.finfo(value.dtype).eps), self.psi._inexactness(eps))

@@ -66,6 +66,7 @@ def minimize(
     max_iter: int = 10_000,
     has_aux: bool = False,
     diff: str = "implicit",
+    working_set: Any = "auto",
     scale: PyTree = None,
     diff_tol: Numeric = None,
     diff_max_iter: int = 10_000,
@@ -107,7 +108,9 @@ def solve(task: Task, options: Options) -> Solution:
         x = run.state.x
     else:
         problem, method, start = lax.stop_gradient(task)
-        run = _loop.advance(problem, method, _loop.begin(problem, method, start), tol, options.max_iter)
+        run = _loop.advance(
+            problem, method, _loop.begin(problem, method, start), tol, options.max_iter
+        )
         diff_tol = _setting(options.diff_tol, _implicit.default_tolerance(eps), dtype)
         # A solve that missed a tighter tolerance than the default has still found x.
         trusted = run.monitor.residual <= jnp.maximum(tol, default_tol)

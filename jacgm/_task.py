@@ -39,9 +39,9 @@ class Task(NamedTuple):
         return self.start.x if isinstance(self.start, State) else self.start
 
     def prepared(self) -> "Task":
-        """Everything in the precision of x, and ready for many products."""
+        """Everything in the precision of x, and every mu filled in."""
         dtype = _tree.scalar_dtype(self.x0)
-        problem = Problem(self.problem.f._prepare(dtype), with_precision(self.problem.psi, dtype))
+        problem = with_precision(self.problem, dtype)
         return Task(problem, self.method._resolve(problem, dtype), self.start)
 
     def in_coordinates(self, coordinates: Coordinates) -> "Task":
@@ -138,7 +138,9 @@ def as_count(value: Any, name: str, traced_ok: bool = False) -> int | Array:
             return jnp.asarray(value).astype(jnp.int32)
         raise TypeError(f"{name} sets the length of a scan here, so it cannot be traced")
     try:
-        count = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+        count = (
+            int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+        )
     except TypeError:
         raise TypeError(f"{name} must be an integer, but it is {value!r}") from None
     if count < 0:

@@ -3,14 +3,19 @@
 import contextlib
 import functools
 import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jacgm._arrays import Numeric, PyTree, real_dtype
+
+Map = Callable[[PyTree], PyTree]
+
+# A joint reduction adds its terms one by one, which loses too many digits beyond this length.
+_LONGEST_SERIAL_SUM = 2**16
 
 
 @contextlib.contextmanager
@@ -102,8 +107,20 @@ def epsilon(a: PyTree) -> float:
 
 
 def dots(*pairs: tuple[PyTree, PyTree]) -> tuple[Array, ...]:
-    """Several real inner products over one space."""
-    return tuple(dot(a, b) for a, b in pairs)
+    """Several real inner products over one space, in one pass over memory."""
+
+    def over_leaf(*terms: Array) -> tuple[Array, ...]:
+        if terms[0].size > _LONGEST_SERIAL_SUM:
+            return tuple(map(jnp.sum, terms))
+        zeros = tuple(np.zeros((), term.dtype) for term in terms)
+        return lax.reduce(terms, zeros, _add_each, tuple(range(terms[0].ndim)))
+
+    products = [jax.tree.leaves(jax.tree.map(times, a, b)) for a, b in pairs]
+    return tuple(map(total, zip(*map(over_leaf, *products), strict=True)))
+
+
+def _add_each(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(map(operator.add, a, b))
 
 
 def real_size(a: PyTree) -> int:

@@ -74,7 +74,9 @@ def _replay(task: Task, first: Run, decisions: _Decision) -> State:
     if method.L0 is None and not isinstance(start, State):
         L0 *= lax.cond(
             first.search.steepest > 0,  # else the probe may have been NaN
-            lambda: _unit(_survey.survey(problem, problem.f._lift(start), problem.epsilon(start)).L0),
+            lambda: _unit(
+                _survey.survey(problem, problem.f._lift(start), problem.epsilon(start)).L0
+            ),
             lambda: jnp.ones_like(L0),
         )
     state = _loop.first_state(problem, method, start, L0)

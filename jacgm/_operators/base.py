@@ -33,10 +33,6 @@ class Operator(Module):
         """Whether the map is linear, as far as one probe in the space of `like` can tell."""
         return True
 
-    def unpack(self) -> "Operator":
-        """A copy that holds whatever speeds up many products. Call it once, before a loop."""
-        return self
-
 
 class Matrix(Operator):
     """An operator whose entries are known. It acts on vectors, and on matrices by columns."""

@@ -42,7 +42,9 @@ class LinearFunction(Operator):
         probe = jax.tree.map(_irregular, like)
         image = self.fn(probe)
         slope = jax.jvp(self.fn, (_tree.zeros_like(like),), (probe,))[1]
-        return _tree.norm(_tree.sub(image, slope)) <= _tree.epsilon(image) ** 0.5 * _tree.norm(slope)
+        return _tree.norm(_tree.sub(image, slope)) <= _tree.epsilon(image) ** 0.5 * _tree.norm(
+            slope
+        )
 
 
 def _irregular(leaf: Array) -> Array:

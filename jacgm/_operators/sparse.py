@@ -5,7 +5,7 @@ width; a product gathers within the chunks and scatters only their sums. A long 
 chunks and pads no other. The adjoint does the same with the columns.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -71,7 +71,7 @@ class Sparse(Matrix):
     def dtype(self) -> np.dtype:
         return self.by_column.values.dtype
 
-    def unpack(self) -> "Sparse":
+    def _unpack(self) -> Self:
         if self._row_plan is None or self._by_row is not None:
             return self
         values = self.by_column.values.ravel()
@@ -140,7 +140,9 @@ def _triplets(A: Any, name: str) -> tuple[Numeric, Numeric, Numeric]:
         return A.data, A.row, A.col
     xp = jnp if is_traced(A.indptr) else np
     lines = xp.searchsorted(xp.asarray(A.indptr), xp.arange(len(A.data)), side="right") - 1
-    return (A.data, A.indices, lines) if isinstance(A, jax_sparse.CSC) else (A.data, lines, A.indices)
+    return (
+        (A.data, A.indices, lines) if isinstance(A, jax_sparse.CSC) else (A.data, lines, A.indices)
+    )
 
 
 def _chunk(

@@ -55,10 +55,6 @@ class Loss(Module):
         """Check the shapes against x, and leave no data hidden in closures."""
         return self
 
-    def _prepare(self, dtype: jnp.dtype) -> Self:
-        """Do, once before the loop, what every product would otherwise repeat."""
-        return with_precision(self, dtype)
-
     def _is_sound(self, x: PyTree) -> Numeric:
         """False if the loss is found to break an assumption that its shapes cannot show."""
         return True

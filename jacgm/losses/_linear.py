@@ -33,10 +33,6 @@ class Linear(Loss):
     def _bind(self, x: PyTree) -> Self:
         return self._replace(A=self.A.bind(x))
 
-    def _prepare(self, dtype: jnp.dtype) -> Self:
-        loss = super()._prepare(dtype)
-        return loss._replace(A=loss.A.unpack())
-
     def _is_sound(self, x: PyTree) -> Numeric:
         return self.A.is_linear(x)
 
@@ -119,7 +115,10 @@ class LinearModel(Linear):
     def _conditions(self) -> Iterable[Condition]:
         yield abs(self._target) < np.inf, f"{self._target_name} contains NaN or infinity"
         if self.weights is not None:
-            yield (self.weights >= 0) & (self.weights < np.inf), "weights must be finite, not negative"
+            yield (
+                (self.weights >= 0) & (self.weights < np.inf),
+                "weights must be finite, not negative",
+            )
 
     def _terms(self, u: Array) -> Array:
         """The loss of each row, or of each entry, before weighting."""

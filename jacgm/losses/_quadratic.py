@@ -48,12 +48,11 @@ class Quadratic(Linear):
             raise ValueError(f"x0, c and Q x0 must have one shape, but they have {shapes}")
         return loss
 
-    def _prepare(self, dtype: Any) -> Self:
-        loss = super()._prepare(dtype)
-        if self._symmetric or not isinstance(loss.A, Dense):
-            return loss
-        Q = loss.A.values
-        return loss._replace(A=loss.A._replace(values=(Q + Q.conj().T) / 2), _symmetric=True)
+    def _unpack(self) -> Self:
+        if self._symmetric or not isinstance(self.A, Dense):
+            return self
+        Q = self.A.values
+        return self._replace(A=self.A._replace(values=(Q + Q.conj().T) / 2), _symmetric=True)
 
     def _image(self, x: PyTree) -> PyTree:
         image = self.A.apply(x)

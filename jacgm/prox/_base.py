@@ -1,6 +1,7 @@
 """What the solver asks of a penalty."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array
 
 from jacgm import _tree
 from jacgm._arrays import Numeric, PyTree, as_point, with_precision
-from jacgm._module import Module
+from jacgm._module import Condition, Module
 
 
 class Penalty(Module):
@@ -31,8 +32,8 @@ class Penalty(Module):
         """Whether Psi is a sum over entries. If so, `step` may also match x, entry by entry."""
         return False
 
-    def _inexactness(self, eps: float) -> Numeric:
-        """The relative error in Psi(prox(x)) that an inner solver may leave; 0 if it is exact."""
+    def _inexactness(self, eps: float) -> float:
+        """The relative error that an inner solver may leave in the prox; 0 if it is exact."""
         return 0.0
 
     def _value(self, x: PyTree) -> Array:
@@ -55,6 +56,30 @@ class Penalty(Module):
         with _tree.standard_promotion():
             psi, step = with_precision((self, step), dtype)
             return _tree.cast_like(psi._prox(x, step), x)
+
+
+class Sparsifier(Penalty):
+    """A penalty with a known dual, which is what working sets and duality gaps need.
+
+    Its methods take one array, and `pull` stands for -grad f.
+    """
+
+    @property
+    def _sparsifies(self) -> bool:
+        """Whether solutions tend to have zeros."""
+        return True
+
+    def _pressure(self, pull: Array) -> Array:
+        """For each entry, the pull over the most that the penalty can resist at 0."""
+        raise NotImplementedError
+
+    def _conjugate(self, pull: Array) -> tuple[Array, Array]:
+        """Psi*(pull) but for its constraints, and the factor by which pull exceeds those."""
+        return jnp.zeros((), pull.real.dtype), jnp.max(self._pressure(pull))
+
+    def _restrict(self, entries: Array, x: Array) -> Self:
+        """The penalty on `x[entries]`, for a vector x that is 0 elsewhere."""
+        raise NotImplementedError
 
 
 def match(parameter: PyTree, x: PyTree, name: str) -> PyTree:
@@ -120,10 +145,32 @@ def require_array(
             f"{name} needs x to be one array, but x has structure {jax.tree.structure(x)}. Use "
             "prox.Separable to apply it to a branch"
         )
-    if jnp.iscomplexobj(x) and not complex_ok:
-        raise TypeError(f"{name} needs a real x, but x is complex")
+    if not complex_ok:
+        require_real(owner, x)
     if ndim is not None and x.ndim != ndim:
         raise ValueError(f"{name} needs an x with {ndim} axes, but x has shape {x.shape}")
     if axis is not None and not -x.ndim <= axis < x.ndim:
         raise ValueError(f"{name}: axis is {axis}, but x has shape {x.shape}")
     return x
+
+
+def require_real(owner: Penalty, x: PyTree) -> None:
+    """Refuse complex numbers, which have no order."""
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+        raise TypeError(f"{type(owner).__name__} needs a real x, but x is complex")
+
+
+def non_negative(value: Numeric, name: str) -> Condition:
+    """The condition on a weight or a radius, which may be infinite."""
+    return value >= 0, f"{name} must not be negative or NaN"
+
+
+def finite(tree: PyTree, name: str) -> Iterable[Condition]:
+    """The conditions on an offset or a coefficient."""
+    for leaf in jax.tree.leaves(tree):
+        yield abs(leaf) < np.inf, f"{name} contains NaN or infinity"
+
+
+def ratio(size: Array, weight: Numeric) -> Array:
+    """size / weight, with 0 / 0 = 0."""
+    return size / jnp.where(size == 0, 1, weight)

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from jacgm import _tree
-from jacgm._arrays import Numeric, PyTree, as_inexact, as_scalar, is_number_list
+from jacgm._arrays import Numeric, PyTree, as_inexact, as_inexact_tree, as_scalar
 from jacgm._function import Function
 from jacgm._module import Condition
-from jacgm.prox._base import Penalty, match, require_array, tolerance
+from jacgm.prox._base import Penalty, finite, match, require_array, tolerance
 from jacgm.prox._elementwise import Zero
 
 
@@ -59,8 +59,8 @@ class Separable(Penalty):
     def elementwise(self) -> bool:
         return all(part.elementwise for part in self._parts)
 
-    def _inexactness(self, eps: float) -> Numeric:
-        return _tree.total(part._inexactness(eps) for part in self._parts)
+    def _inexactness(self, eps: float) -> float:
+        return max(part._inexactness(eps) for part in self._parts)
 
     def _branches(self, x: PyTree) -> list[PyTree]:
         structure = jax.tree.structure(self.tree, is_leaf=_is_branch)
@@ -95,7 +95,7 @@ class Wrapper(Penalty):
     def elementwise(self) -> bool:
         return self.psi.elementwise
 
-    def _inexactness(self, eps: float) -> Numeric:
+    def _inexactness(self, eps: float) -> float:
         return self.psi._inexactness(eps)
 
     def _value_near(self, u: PyTree, x: PyTree) -> Array:
@@ -108,15 +108,6 @@ class Wrapper(Penalty):
         return self.psi(_tree.where(excused, inside, u))
 
 
-def _as_offset(offset: PyTree, name: str) -> PyTree:
-    return jax.tree.map(lambda leaf: as_inexact(leaf, name), offset, is_leaf=is_number_list)
-
-
-def _finite(offset: PyTree, name: str) -> Iterable[Condition]:
-    for leaf in jax.tree.leaves(offset):
-        yield abs(leaf) < np.inf, f"{name} contains NaN or infinity"
-
-
 class Shifted(Wrapper):
     """Psi(x) = psi(x - shift), where `shift` is a scalar or matches x.
 
@@ -127,11 +118,11 @@ class Shifted(Wrapper):
 
     def __init__(self, psi: Penalty, shift: PyTree) -> None:
         self.psi = as_penalty(psi)
-        self.shift = _as_offset(shift, "shift")
+        self.shift = as_inexact_tree(shift, "shift")
         self._seal()
 
     def _conditions(self) -> Iterable[Condition]:
-        return _finite(self.shift, "shift")
+        return finite(self.shift, "shift")
 
     def _value(self, x: PyTree) -> Array:
         return self._value_near(_tree.sub(x, match(self.shift, x, "Shifted: shift")), x)
@@ -192,14 +183,14 @@ class AddQuadratic(Wrapper):
     ) -> None:
         self.psi = as_penalty(psi)
         self.lam = as_scalar(lam, "lam")
-        self.center = _as_offset(center, "center")
-        self.linear = _as_offset(linear, "linear")
+        self.center = as_inexact_tree(center, "center")
+        self.linear = as_inexact_tree(linear, "linear")
         self._seal()
 
     def _conditions(self) -> Iterable[Condition]:
         yield (self.lam >= 0) & (self.lam < np.inf), "lam must be finite and not negative"
-        yield from _finite(self.center, "center")
-        yield from _finite(self.linear, "linear")
+        yield from finite(self.center, "center")
+        yield from finite(self.linear, "linear")
 
     @property
     def mu(self) -> Numeric:

@@ -96,6 +96,8 @@ class Projection(Penalty):
 class Bound(Penalty):
     """A penalty that held Python functions, traced for one type of x so that it holds only data."""
 
+    _static = ("_error",)
+
     def __init__(self, psi: Penalty, x: PyTree) -> None:
         step = jax.ShapeDtypeStruct((), _tree.scalar_dtype(x))
         self._value_fn = Staged(Penalty.__call__, psi, x)
@@ -111,7 +113,7 @@ class Bound(Penalty):
     def mu(self) -> Numeric:
         return self._mu
 
-    def _inexactness(self, eps: float) -> Numeric:
+    def _inexactness(self, eps: float) -> float:
         return self._error
 
     def _value(self, x: PyTree) -> Array:

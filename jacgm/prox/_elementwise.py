@@ -1,7 +1,7 @@
 """Penalties that are sums over the entries of any pytree."""
 
 from collections.abc import Iterable
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +11,17 @@ from jax import Array
 from jacgm import _tree
 from jacgm._arrays import Numeric, PyTree, as_real_tree
 from jacgm._module import Condition
-from jacgm.prox._base import Penalty, indicator, match, weighted
-
-
-def soft_threshold(x: Array, threshold: Numeric) -> Array:
-    """Shrink magnitudes by `threshold`, keeping signs and phases.
-
-    At a threshold of 0 the Jacobian is the identity, also at x = 0.
-    """
-    keep = ~(jnp.abs(x) <= threshold) | (threshold == 0)
-    if jnp.iscomplexobj(x):
-        nonzero = jnp.where(x == 0, 1, x)
-        direction = jnp.where(x == 0, 0, nonzero / jnp.abs(nonzero))
-    else:
-        direction = jnp.sign(x)
-    return jnp.where(keep, x - jnp.where(keep, threshold, 0) * direction, 0)
+from jacgm.prox._base import (
+    Penalty,
+    Sparsifier,
+    indicator,
+    match,
+    non_negative,
+    ratio,
+    require_real,
+    weighted,
+)
+from jacgm.prox._shrink import scaled, soft_threshold
 
 
 class Elementwise(Penalty):
@@ -53,12 +49,8 @@ class Elementwise(Penalty):
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         return jax.tree.map(self._leaf_prox, x, match(step, x, "step"), *self._matched(x))
 
-    def _require_real(self, x: Array) -> None:
-        if jnp.iscomplexobj(x):
-            raise TypeError(f"{type(self).__name__}: a bound needs a real x, but x is complex")
 
-
-class Shrinkage(Elementwise):
+class Shrinkage(Elementwise, Sparsifier):
     """The family l1 |x| + l2/2 |x|², optionally on x >= 0. A weight of None is absent."""
 
     _static = ("positive",)
@@ -79,7 +71,7 @@ class Shrinkage(Elementwise):
     def _conditions(self) -> Iterable[Condition]:
         for name in self._parameters:
             for leaf in jax.tree.leaves(getattr(self, name)):
-                yield leaf >= 0, f"{name} must not be negative or NaN"
+                yield non_negative(leaf, name)
 
     @property
     def mu(self) -> Numeric:
@@ -89,6 +81,28 @@ class Shrinkage(Elementwise):
         least = jnp.min(jnp.asarray([jnp.min(leaf) for leaf in l2]))
         return jnp.where(jnp.isinf(least), 0, least)
 
+    @property
+    def _sparsifies(self) -> bool:
+        return self._weights()[0] is not None
+
+    def _pressure(self, pull: Array) -> Array:
+        l1, _ = self._roles(*self._matched(pull))
+        return ratio(
+            jnp.maximum(pull, 0) if self.positive else jnp.abs(pull), 0 if l1 is None else l1
+        )
+
+    def _conjugate(self, pull: Array) -> tuple[Array, Array]:
+        l1, l2 = (0 if w is None else w for w in self._roles(*self._matched(pull)))
+        size = jnp.maximum(pull, 0) if self.positive else jnp.abs(pull)
+        smooth = l2 > 0
+        excess = jnp.where(smooth, jnp.maximum(size - l1, 0), 0)
+        overload = jnp.max(jnp.where(smooth, 0, self._pressure(pull)))
+        return jnp.sum(excess**2 / jnp.where(smooth, 2 * l2, 1)), overload
+
+    def _restrict(self, entries: Array, x: Array) -> Self:
+        weights = (w if jnp.size(w) == 1 else w[entries] for w in self._matched(x))
+        return self._replace(**dict(zip(self._parameters, weights, strict=True)))
+
     def _leaf_value(self, x: Array, *parameters: Numeric) -> Array:
         l1, l2 = self._roles(*parameters)
         terms = []
@@ -97,25 +111,19 @@ class Shrinkage(Elementwise):
         if l2 is not None:
             terms.append(weighted(l2, _tree.times(x, x)) / 2)
         if self.positive:
-            self._require_real(x)
+            require_real(self, x)
             terms.append(jnp.where(x < 0, jnp.inf, 0))
         return jnp.sum(_tree.total(terms))
 
     def _leaf_prox(self, x: Array, step: Numeric, *parameters: Numeric) -> Array:
         l1, l2 = self._roles(*parameters)
         if self.positive:
-            self._require_real(x)
-            x = x if l1 is None else x - _scaled(step, l1)
+            require_real(self, x)
+            x = x if l1 is None else x - scaled(step, l1)
             x = jnp.where(x <= 0, 0, x)
         elif l1 is not None:
-            x = soft_threshold(x, _scaled(step, l1))
-        return x if l2 is None else x * (1 / (1 + _scaled(step, l2)))
-
-
-def _scaled(step: Numeric, weight: Numeric) -> Array:
-    """step * weight, whose derivatives stay finite where the weight is infinite."""
-    infinite = jnp.isinf(weight)
-    return jnp.where(infinite, jnp.inf, step * jnp.where(infinite, 0, weight))
+            x = soft_threshold(x, scaled(step, l1))
+        return x if l2 is None else x * (1 / (1 + scaled(step, l2)))
 
 
 class L1(Shrinkage):
@@ -200,23 +208,23 @@ class Box(Elementwise):
         self._seal()
 
     def _conditions(self) -> Iterable[Condition]:
-        for lower, upper in _bound_pairs(self.lower, self.upper):
+        for lower, upper in bound_pairs(self.lower, self.upper):
             yield lower <= upper, "lower must not be above upper, and neither may be NaN"
             yield (lower < np.inf) & (upper > -np.inf), "lower and upper leave no finite point"
 
     def _leaf_value(self, x: Array, *parameters: Numeric) -> Array:
         lower, upper = parameters
-        self._require_real(x)
+        require_real(self, x)
         # A leaf less precise than the bounds is held to the bounds as it would store them.
         return indicator((x >= lower.astype(x.dtype)) & (x <= upper.astype(x.dtype)))
 
     def _leaf_prox(self, x: Array, step: Numeric, *parameters: Numeric) -> Array:
         lower, upper = parameters
-        self._require_real(x)
+        require_real(self, x)
         return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
 
 
-def _bound_pairs(lower: PyTree, upper: PyTree) -> Iterable[tuple[Numeric, Numeric]]:
+def bound_pairs(lower: PyTree, upper: PyTree) -> Iterable[tuple[Numeric, Numeric]]:
     """The leaves of two bounds side by side, where either may be coarser than the other."""
     is_leaf = jax.tree_util.treedef_is_leaf
     if is_leaf(jax.tree.structure(lower)) or is_leaf(jax.tree.structure(upper)):
@@ -234,7 +242,7 @@ def _bound_pairs(lower: PyTree, upper: PyTree) -> Iterable[tuple[Numeric, Numeri
     if len(lows) != len(highs):
         raise ValueError("Box: lower and upper have different structures")
     for low, high in zip(lows, highs, strict=True):
-        yield from _bound_pairs(low, high)
+        yield from bound_pairs(low, high)
 
 
 class NonNegative(Box):

@@ -1,0 +1,195 @@
+"""Sparse linear models against scikit-learn, liblinear, skglm and celer; ridge against Cholesky."""
+
+import sys
+
+import celer
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import skglm
+from sklearn import linear_model
+
+import jacgm
+from benchmarks import harness
+from benchmarks.harness import Model, calibrated, clock, ms, verified
+
+
+def wide_lasso(m=500, n=10_000, seed=0):
+    """Neighbouring columns correlated 0.6, 50 true non-zeros, and lam = lam_max / 20."""
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(m, n))
+    for j in range(1, n):
+        A[:, j] = 0.6 * A[:, j - 1] + 0.8 * A[:, j]
+    return planted(A, 50, rng)
+
+
+def skewed_matrix(m=20_000, n=50_000, seed=0):
+    """About 20 non-zeros a column, with Pareto column lengths."""
+    rng = np.random.default_rng(seed)
+    lengths = np.minimum(7 * (1 + rng.pareto(1.5, n)), m).astype(int)
+    columns = np.repeat(np.arange(n, dtype=np.int32), lengths)
+    rows = rng.integers(0, m, len(columns), dtype=np.int32)
+    return scipy.sparse.csc_matrix((rng.normal(size=len(rows)), (rows, columns)), (m, n))
+
+
+def sparse_lasso():
+    """500 true non-zeros on `skewed_matrix`, and lam = lam_max / 20."""
+    return planted(skewed_matrix(), 500, np.random.default_rng(1))
+
+
+def planted(A, count, rng):
+    truth = np.zeros(A.shape[1])
+    truth[rng.choice(len(truth), count, replace=False)] = rng.normal(size=count)
+    b = A @ truth + rng.normal(size=A.shape[0])
+    return Model(A, b, l1=float(abs(A.T @ b).max()) / 20)
+
+
+def by_columns(A):
+    """The storage that coordinate descent wants, made outside the clock."""
+    return A.tocsc() if scipy.sparse.issparse(A) else np.asfortranarray(A)
+
+
+def peers(model):
+    """Name -> a function of the tolerance that returns the coefficients."""
+    A, b, m = by_columns(model.A), model.b, len(model.b)
+    common = {"fit_intercept": False, "max_iter": 100_000}
+    if model.logistic:
+        makers = {
+            "liblinear": lambda tol: linear_model.LogisticRegression(
+                C=1 / model.l1, l1_ratio=1, solver="liblinear", tol=tol, random_state=0, **common
+            ),
+            "skglm": lambda tol: skglm.SparseLogisticRegression(model.l1 / m, tol=tol, **common),
+            "celer": lambda tol: celer.LogisticRegression(C=1 / model.l1, tol=tol, max_iter=1000),
+        }
+    else:
+        total = model.l1 + model.l2
+        common |= {"alpha": total / m, "l1_ratio": model.l1 / total}
+        makers = {
+            "scikit-learn": lambda tol: linear_model.ElasticNet(tol=tol, copy_X=False, **common),
+            "skglm": lambda tol: skglm.ElasticNet(tol=tol, **common),
+            "celer": lambda tol: celer.ElasticNet(tol=tol, **common | {"max_iter": 200}),
+        }
+        if A.shape[0] >= A.shape[1]:
+            makers["scikit-learn, Gram"] = lambda tol: linear_model.ElasticNet(
+                tol=tol, copy_X=False, precompute=True, **common
+            )
+    return {
+        name: lambda tol, make=make: make(tol).fit(A, b).coef_.ravel()
+        for name, make in makers.items()
+    }
+
+
+def penalty(model):
+    return jacgm.prox.ElasticNet(model.l1, model.l2) if model.l2 else jacgm.prox.L1(model.l1)
+
+
+def cholesky(model):
+    gram = model.A.T @ model.A + model.l2 * np.eye(model.A.shape[1])
+    factor = scipy.linalg.cho_factor(gram, overwrite_a=True, check_finite=False)
+    return scipy.linalg.cho_solve(factor, model.A.T @ model.b, check_finite=False)
+
+
+def single_precision(model, make_run):
+    """A runner in float32, and the relative error in F that it leaves."""
+    with jax.enable_x64(False):
+        run = make_run(model.loss(), jnp.zeros(model.A.shape[1]))
+
+    def in_float32():
+        with jax.enable_x64(False):
+            return run()
+
+    return in_float32
+
+
+def row(name, model, rivals, make_run, good, error):
+    """Race `make_run(loss, x0)` against calibrated rivals."""
+    f, x0 = model.loss(), jnp.zeros(model.A.shape[1])
+    ours, single = make_run(f, x0), single_precision(model, make_run)
+    jax.clear_caches()
+    first, single_error = clock(ours), error(single())
+    runners = rivals | {"jacgm": verified(ours, good), "float32": single}
+    times = harness.race(runners, rounds=5)
+    best = min(rivals, key=times.get)
+    print(name, {k: ms(t) for k, t in times.items()}, file=sys.stderr)
+    return [
+        name,
+        f"{ms(times[best])} ({best})",
+        ms(times["jacgm"]),
+        f"{times[best] / times['jacgm']:.1f}x",
+        f"{ms(times['float32'])} ({single_error:.0e})",
+        f"{first:.1f} s",
+    ]
+
+
+def single_solve(name, model):
+    psi = penalty(model) if model.l1 else jacgm.prox.Ridge(model.l2)
+    exact = harness.reference(model.loss(), jnp.zeros(model.A.shape[1]), psi)
+    good = model.judge(exact)
+    if model.l1:
+        rivals = {peer: calibrated(run, good) for peer, run in peers(model).items()}
+    else:
+        rivals = {"Cholesky": verified(lambda: cholesky(model), good)}
+
+    def make_run(f, x0):
+        return lambda: jacgm.minimize(f, x0, psi).x
+
+    return row(
+        name, model, rivals, make_run, good, lambda x: model.value(x) / model.value(exact) - 1
+    )
+
+
+def path(model):
+    """50 weights, from lam_max down to a hundredth of it."""
+    A, b, m = by_columns(model.A), model.b, len(model.b)
+    weights = abs(A.T @ b).max() * np.geomspace(1, 0.01, 50)
+    models = [Model(model.A, b, l1=lam) for lam in weights]
+    exact = jacgm.path(model.loss(), jnp.zeros(A.shape[1]), jacgm.prox.L1, weights, tol=1e-11).x
+    judges = [each.judge(x) for each, x in zip(models, exact, strict=True)]
+
+    def good(xs):
+        return all(judge(x) for judge, x in zip(judges, np.asarray(xs), strict=True))
+
+    def error(xs):
+        triples = zip(models, np.asarray(xs), np.asarray(exact), strict=True)
+        return max(each.value(x) / each.value(best) - 1 for each, x, best in triples)
+
+    alphas = weights / m
+    rivals = {
+        "scikit-learn": lambda tol: (
+            linear_model.lasso_path(A, b, alphas=alphas, tol=tol, max_iter=100_000, copy_X=False)[
+                1
+            ].T
+        ),
+        "skglm": lambda tol: skglm.Lasso(tol=tol, fit_intercept=False).path(A, b, alphas)[1].T,
+        "celer": lambda tol: (
+            celer.celer_path(A, b, "lasso", alphas=alphas, tol=tol, max_iter=200)[1].T
+        ),
+    }
+    rivals = {peer: calibrated(run, good, harness.TOLERANCES[12:]) for peer, run in rivals.items()}
+
+    def make_run(f, x0):
+        return lambda: jacgm.path(f, x0, jacgm.prox.L1, weights).x
+
+    return row("path of 50", model, rivals, make_run, good, error)
+
+
+def main(names):
+    harness.describe("scikit-learn", "skglm", "celer")
+    paper = {name: model for name, (_, model) in harness.paper_problems().items()}
+    cases = {
+        name: lambda name=name: single_solve(name, paper[name])
+        for name in ("lasso", "elastic_net", "l1lr", "ridge")
+    }
+    cases["wide"] = lambda: single_solve("wide lasso", wide_lasso())
+    cases["path"] = lambda: path(wide_lasso())
+    cases["sparse"] = lambda: single_solve("sparse lasso", sparse_lasso())
+    harness.table(
+        ["ms", "fastest peer", "jacgm", "ratio", "float32 (error in F)", "first call"],
+        (cases[name]() for name in names or cases),
+    )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,187 @@
+"""Sums of the Euclidean norms of groups of entries."""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jacgm import _tree
+from jacgm._arrays import Numeric, PyTree, as_real, is_traced
+from jacgm._module import Condition
+from jacgm.prox._base import Sparsifier, non_negative, ratio, require_array, weighted
+from jacgm.prox._elementwise import L1
+from jacgm.prox._shrink import scaled, shrink_factor
+
+
+def _number(groups: Any) -> tuple[Numeric, Numeric]:
+    """The labels renumbered from 0 in their order, and the first entry of each group."""
+    if is_traced(groups):
+        _, first, labels = jnp.unique(groups.ravel(), True, True, size=groups.size)
+    else:
+        _, first, labels = np.unique(np.ravel(groups), True, True)
+    return labels.reshape(groups.shape).astype(np.int32), first.astype(np.int32)
+
+
+class GroupL1(Sparsifier):
+    """The group lasso, Psi(x) = sum_g lam_g ‖x_g‖₂.
+
+    Args:
+        lam: a non-negative scalar; or an array like x that is constant within each group; or one
+            weight for each group, in the order of their labels.
+        groups: an integer label for each entry of x, in any order.
+
+    >>> GroupL1(2.5, [7, 2, 7]).prox(jnp.array([3.0, 1.0, 4.0]), 1.0).tolist()
+    [1.5, 0.0, 2.0]
+    """
+
+    _static = ("_per_entry",)
+
+    def __init__(self, lam: Numeric, groups: Any) -> None:
+        groups = groups if is_traced(groups) else np.asarray(groups)
+        whole = groups.dtype.kind == "f" and not is_traced(groups) and np.all(groups % 1 == 0)
+        if groups.dtype.kind not in "iub" and not whole:
+            raise TypeError(f"groups must hold integer labels, but its dtype is {groups.dtype}")
+        self.lam = as_real(lam, "lam")
+        self._labels, self._first = _number(groups)
+        shape = np.shape(self.lam)
+        self._per_entry = shape == groups.shape
+        if len(shape) == 1 and is_traced(groups):  # the number of groups is known from lam alone
+            self._first = self._first[: shape[0]]
+        if shape not in ((), groups.shape, self._first.shape):
+            raise ValueError(
+                f"lam has shape {shape}, but groups has shape {groups.shape} and "
+                f"{len(self._first)} labels"
+            )
+        self._seal()
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield non_negative(self.lam, "lam")
+        if self._per_entry and not is_traced(self._labels):
+            first = self.lam.ravel()[self._first[self._labels]]
+            yield self.lam == first, "lam must be constant within each group"
+
+    def _sums(self, entries: Array) -> Array:
+        return jax.ops.segment_sum(entries.ravel(), self._labels.ravel(), len(self._first))
+
+    @property
+    def _weights(self) -> Array:
+        if not self._per_entry:
+            return self.lam
+        return self._sums(self.lam) / jnp.maximum(self._sums(jnp.ones_like(self.lam)), 1)
+
+    def _norms(self, x: PyTree) -> Array:
+        if require_array(self, x, complex_ok=True).shape != self._labels.shape:
+            raise ValueError(f"groups has shape {self._labels.shape}, but x has shape {x.shape}")
+        return _tree.safe_sqrt(self._sums(_tree.times(x, x)))
+
+    def _value(self, x: PyTree) -> Array:
+        return jnp.sum(weighted(self._weights, self._norms(x)))
+
+    def _prox(self, x: PyTree, step: Numeric) -> PyTree:
+        return shrink_factor(self._norms(x), scaled(step, self._weights))[self._labels] * x
+
+    def _pressure(self, pull: Array) -> Array:
+        return ratio(self._norms(pull), self._weights)[self._labels]
+
+    def _restrict(self, entries: Array, x: Array) -> Self:
+        kept = self._labels[entries]
+        labels, first = _number(kept)
+        lam = self._weights[kept[first]] if self.lam.ndim else self.lam
+        return self._replace(lam=lam, _labels=labels, _first=first, _per_entry=False)
+
+
+class SparseGroupL1(Sparsifier):
+    """The sparse group lasso, `L1(l1)` plus `GroupL1(lam, groups)`.
+
+    Psi(x) = sum_i l1_i |x_i| + sum_g lam_g ‖x_g‖₂. Its prox is the group prox of the L1 prox.
+
+    >>> SparseGroupL1(1.0, 2.5, [0, 0]).prox(jnp.array([4.0, 5.0]), 1.0).tolist()
+    [1.5, 2.0]
+    """
+
+    def __init__(self, l1: Numeric, lam: Numeric, groups: Any) -> None:
+        self.entries = L1(0.0)._replace(lam=as_real(l1, "l1"))
+        self.groups = GroupL1(lam, groups)
+        self._seal()
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield non_negative(self.entries.lam, "l1")
+
+    def _value(self, x: PyTree) -> Array:
+        return self.groups(x) + self.entries(x)
+
+    def _prox(self, x: PyTree, step: Numeric) -> PyTree:
+        return self.groups.prox(self.entries.prox(x, step), step)
+
+    def _pressure(self, pull: Array) -> Array:
+        # Bisect, for each group, on the t at which ‖soft_threshold(pull, t l1)‖ = t lam.
+        groups, size = self.groups, jnp.abs(pull)
+        (l1,) = self.entries._matched(pull)
+
+        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            t = (low + high) / 2
+            left = groups._norms(jnp.maximum(size - t[groups._labels] * l1, 0))
+            return _tree.where(left > t * groups._weights, (t, high), (low, t))
+
+        by_entries = jax.ops.segment_max(
+            self.entries._pressure(pull).ravel(), groups._labels.ravel(), len(groups._first)
+        )
+        high = jnp.minimum(ratio(groups._norms(pull), groups._weights), by_entries)
+        halvings = jnp.finfo(high.dtype).nmant + 8
+        return jax.lax.fori_loop(0, halvings, halve, (jnp.zeros_like(high), high))[1][
+            groups._labels
+        ]
+
+    def _restrict(self, entries: Array, x: Array) -> Self:
+        return self._replace(
+            entries=self.entries._restrict(entries, x), groups=self.groups._restrict(entries, x)
+        )
+
+
+class L21(Sparsifier):
+    """The sum of the Euclidean norms taken along one axis, times lam.
+
+    With `axis=1` on a matrix, Psi(x) = sum_i lam_i ‖x[i, :]‖₂, which makes whole rows zero. `lam`
+    is a non-negative scalar, or has the shape of the norms.
+
+    >>> L21(2.5, axis=1).prox(jnp.array([[3.0, 4.0], [1.0, 0.0]]), 1.0).tolist()
+    [[1.5, 2.0], [0.0, 0.0]]
+    """
+
+    _static = ("axis",)
+
+    def __init__(self, lam: Numeric, axis: int) -> None:
+        self.lam = as_real(lam, "lam")
+        self.axis = int(axis)
+        self._seal()
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield non_negative(self.lam, "lam")
+
+    @property
+    def _sparsifies(self) -> bool:
+        return False  # working sets pick entries of a vector, which is one group here
+
+    def _norms(self, x: PyTree) -> tuple[Array, Array]:
+        """The norms and their weights, with the axis kept."""
+        require_array(self, x, complex_ok=True, axis=self.axis)
+        norms = _tree.safe_sqrt(jnp.sum(_tree.times(x, x), self.axis, keepdims=True))
+        shape = norms.squeeze(self.axis).shape
+        if self.lam.shape not in ((), shape, norms.shape):
+            raise ValueError(f"L21: lam has shape {self.lam.shape}, but the norms have {shape}")
+        return norms, self.lam.reshape(norms.shape) if self.lam.ndim else self.lam
+
+    def _value(self, x: PyTree) -> Array:
+        norms, lam = self._norms(x)
+        return jnp.sum(weighted(lam, norms))
+
+    def _prox(self, x: PyTree, step: Numeric) -> PyTree:
+        norms, lam = self._norms(x)
+        return shrink_factor(norms, scaled(step, lam)) * x
+
+    def _pressure(self, pull: Array) -> Array:
+        return jnp.broadcast_to(ratio(*self._norms(pull)), pull.shape)

@@ -1,0 +1,78 @@
+"""The thresholding formulas that several penalties share, with finite derivatives throughout.
+
+Where an answer rests on a sort or a search, that only picks the active entries. The answer is then
+a closed form in those entries, and is differentiated as such.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jacgm._arrays import Numeric, PyTree
+
+
+def scaled(step: Numeric, weight: Numeric) -> Array:
+    """step * weight, whose derivatives stay finite where the weight is infinite."""
+    infinite = jnp.isinf(weight)
+    return jnp.where(infinite, jnp.inf, step * jnp.where(infinite, 0, weight))
+
+
+def phase(x: Array) -> Array:
+    """x / |x|, and 1 at 0."""
+    if not jnp.iscomplexobj(x):
+        return jnp.where(x < 0, -1, 1).astype(x.dtype)
+    nonzero = jnp.where(x == 0, 1, x)
+    return nonzero / jnp.abs(nonzero)
+
+
+def survives(size: Array, threshold: Numeric) -> Array:
+    """Whether something is left of `size`. A threshold of 0 spares even 0, and NaN passes on."""
+    return ~(size <= threshold) | (threshold == 0)
+
+
+def soft_threshold(x: Array, threshold: Numeric) -> Array:
+    """Shrink magnitudes by `threshold`, keeping signs and phases."""
+    keep = survives(jnp.abs(x), threshold)
+    return jnp.where(keep, x - jnp.where(keep & (x != 0), threshold, 0) * phase(x), 0)
+
+
+def shrink_factor(norm: Array, threshold: Numeric) -> Array:
+    """max(0, 1 - threshold / norm), which shrinks a block's norm by `threshold`."""
+    keep = survives(norm, threshold)
+    live = keep & (norm != 0)
+    return jnp.where(keep, 1 - jnp.where(live, threshold, 0) / jnp.where(live, norm, 1), 0)
+
+
+def simplex_level(x: Array, total: Numeric) -> tuple[Array, Array]:
+    """The theta with sum(max(x - theta, 0)) = total, and the entries above it. One sort."""
+    ordered = -jnp.sort(-lax.stop_gradient(x))
+    gaps = ordered - ordered[0]  # sums of these keep their digits, whatever the offset of x
+    levels = (jnp.cumsum(gaps) - lax.stop_gradient(total)) / jnp.arange(1, len(x) + 1)
+    active = x >= ordered[jnp.maximum(jnp.sum(gaps > levels), 1) - 1]
+    excess = jnp.sum(jnp.where(active, x - ordered[0], 0)) - total
+    return ordered[0] + excess / jnp.sum(active), active
+
+
+def project_simplex(x: Array, total: Numeric) -> Array:
+    """The nearest point with non-negative entries that sum to `total`."""
+    x = x - lax.stop_gradient(jnp.max(x))
+    level, active = simplex_level(x, total)
+    z = jnp.where(active & ~(x < level), x - level, 0 * level)
+    # Rounding in the level is repeated in every entry, so restore the sum.
+    mass = jnp.sum(z)
+    return z * lax.stop_gradient(jnp.where(mass > 0, total / mass, 1))
+
+
+def l1_ball_level(sizes: Array, radius: Numeric) -> Array:
+    """The threshold that brings non-negative `sizes` into the L1 ball: 0 if they are inside."""
+    inside = jnp.sum(sizes) <= radius
+    return jnp.where(inside, 0, simplex_level(sizes, jnp.where(inside, 1, radius))[0])
+
+
+def flatten(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """All entries of x as one vector, and the way back."""
+    dtype = jnp.result_type(*jax.tree.leaves(x))
+    return ravel_pytree(jax.tree.map(lambda leaf: leaf.astype(dtype), x))

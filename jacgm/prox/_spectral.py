@@ -1,0 +1,147 @@
+"""Penalties on the singular values or eigenvalues of a matrix.
+
+The factors of a decomposition have no derivative where values repeat, but these operators do. So
+their rules are written out, as divided differences of the map on the values.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jacgm import _tree
+from jacgm._arrays import Numeric, PyTree
+from jacgm.prox._balls import Ball
+from jacgm.prox._base import Penalty, indicator, require_array, tolerance, weighted
+from jacgm.prox._norms import Norm
+from jacgm.prox._shrink import project_simplex, scaled, survives
+
+# From singular values and a parameter to the new values, and which of them move with the old.
+Rule = Callable[[Array, Array], tuple[Array, Array]]
+_product = functools.partial(jnp.matmul, precision="highest")
+
+
+def _nuclear_norm(owner: Penalty, x: PyTree) -> Array:
+    return jnp.sum(jnp.linalg.svdvals(require_array(owner, x, complex_ok=True, ndim=2)))
+
+
+def _divided_differences(old: Array, new: Array, active: Array) -> Array:
+    """(new_i - new_j) / (old_i - old_j), for a map with slope 1 where `active` and 0 elsewhere."""
+    mixed = active[:, None] != active
+    gap = jnp.where(mixed, old[:, None] - old, 1)
+    return jnp.where(mixed, (new[:, None] - new) / gap, active[:, None])
+
+
+def _quotient(new: Array, old: Array, active: Array) -> Array:
+    return jnp.where(old == 0, active, new / jnp.where(old == 0, 1, old))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _map_singular_values(rule: Rule, x: Array, parameter: Array) -> Array:
+    U, s, Vh = jnp.linalg.svd(x, full_matrices=False)
+    return _product(U * rule(s, parameter)[0], Vh)
+
+
+@_map_singular_values.defjvp
+@_tree.standard_promotion()
+def _map_singular_values_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (x, parameter), (dx, d_parameter) = primals, tangents
+    if wide := x.shape[0] < x.shape[1]:
+        x, dx = x.T, dx.T
+    U, s, Vh = jnp.linalg.svd(x, full_matrices=False)
+    turned = _product(dx, Vh.conj().T)
+    core = _product(U.conj().T, turned)
+    ds = jnp.diagonal(core).real
+    new, d_new, active = jax.jvp(rule, (s, parameter), (ds, d_parameter), has_aux=True)
+
+    symmetric = (core + core.conj().T) / 2
+    inner = _divided_differences(s, new, active) * symmetric + jnp.diag(d_new - active * ds)
+    inner += _quotient(new[:, None] + new, s[:, None] + s, active) * (core - symmetric)
+    outer = (turned - _product(U, core)) * _quotient(new, s, active)
+    y, dy = _product(U * new, Vh), _product(_product(U, inner) + outer, Vh)
+    return (y.T, dy.T) if wide else (y, dy)
+
+
+def _shrink(s: Array, threshold: Array) -> tuple[Array, Array]:
+    active = survives(s, threshold)
+    return jnp.where(active, s - threshold, 0), active
+
+
+def _fit_ball(s: Array, radius: Array) -> tuple[Array, Array]:
+    inside = (jnp.sum(s) <= radius) & (radius > 0)
+    new = jnp.where(inside, s, project_simplex(s, jnp.where(inside, 1, radius)))
+    return new, inside | (new > 0)
+
+
+class Nuclear(Norm):
+    """Psi(X) = lam times the sum of the singular values of a matrix X. The prox takes one SVD.
+
+    >>> Nuclear(1.0).prox(jnp.array([[3.0, 0.0], [0.0, 0.5]]), 1.0).tolist()
+    [[2.0, 0.0], [0.0, 0.0]]
+    """
+
+    def _value(self, x: PyTree) -> Array:
+        return weighted(self.lam, _nuclear_norm(self, x))
+
+    def _prox(self, x: PyTree, step: Numeric) -> PyTree:
+        require_array(self, x, complex_ok=True, ndim=2)
+        return _map_singular_values(_shrink, x, scaled(step, self.lam))
+
+
+class NuclearBall(Ball):
+    """The constraint that the singular values of a matrix sum to at most `radius`. One SVD.
+
+    >>> NuclearBall(1.0).prox(jnp.array([[3.0, 0.0], [0.0, 0.5]]), 1.0).tolist()
+    [[1.0, 0.0], [0.0, 0.0]]
+    """
+
+    def _norm(self, x: PyTree) -> Array:
+        return _nuclear_norm(self, x)
+
+    def _prox(self, x: PyTree, step: Numeric) -> PyTree:
+        require_array(self, x, complex_ok=True, ndim=2)
+        return _map_singular_values(_fit_ball, x, self.radius)
+
+
+def _hermitian_part(x: Array) -> Array:
+    return (x + x.conj().T) / 2
+
+
+@jax.custom_jvp
+def _positive_part(x: Array) -> Array:
+    values, Q = jnp.linalg.eigh(x)
+    return _product(Q * jnp.maximum(values, 0), Q.conj().T)
+
+
+@_positive_part.defjvp
+@_tree.standard_promotion()
+def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    values, Q = jnp.linalg.eigh(primals[0])
+    new, Qh = jnp.maximum(values, 0), Q.conj().T
+    core = _divided_differences(values, new, values > 0) * _product(_product(Qh, tangents[0]), Q)
+    return _product(Q * new, Qh), _product(_product(Q, core), Qh)
+
+
+class PSDCone(Penalty):
+    """The constraint that a square matrix is symmetric (Hermitian) and positive semidefinite.
+
+    The projection takes the symmetric part, and sets its negative eigenvalues to 0.
+
+    >>> PSDCone().prox(jnp.array([[3.0, 0.0], [0.0, -1.0]]), 1.0).tolist()
+    [[3.0, 0.0], [0.0, 0.0]]
+    """
+
+    def _square(self, x: PyTree) -> Array:
+        if len(set(require_array(self, x, complex_ok=True, ndim=2).shape)) != 1:
+            raise ValueError(f"PSDCone needs a square x, but x has shape {x.shape}")
+        return x
+
+    def _value(self, x: PyTree) -> Array:
+        x = lax.stop_gradient(self._square(x))
+        violation = jnp.maximum(-jnp.linalg.eigvalsh(x)[0], _tree.norm(x - _hermitian_part(x)))
+        return indicator(violation <= tolerance(x) * _tree.norm(x))
+
+    def _prox(self, x: PyTree, step: Numeric) -> PyTree:
+        return _hermitian_part(_positive_part(_hermitian_part(self._square(x))))
