@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm import _tree
-from jacgm._arrays import Numeric, PyTree
+from jacgm._arrays import Numeric, PyTree, with_precision
+from jacgm._module import Module
 from jacgm._operators import Matrix
 from jacgm._oracle import Problem
 from jacgm._results import State
@@ -70,10 +71,9 @@ class Coordinates(NamedTuple):
         """The problem in u."""
         if self.scale is None:
             return problem
-        psi = problem.psi
-        if not psi.elementwise:  # only a free intercept is scaled, which psi does not see
-            return Problem(_Loss(problem.f, self), psi)
-        return Problem(_Loss(problem.f, self), _Penalty(psi, self))
+        # Any other penalty is scaled only in a free intercept, which it does not see.
+        psi = _Penalty(problem.psi, self) if problem.psi.elementwise else problem.psi
+        return Problem(_Loss(problem.f, self), psi)
 
 
 def convert(change: Callable[[PyTree], PyTree], start: PyTree) -> PyTree:
@@ -152,33 +152,62 @@ def has_free_intercept(problem: Problem) -> bool:
     return isinstance(psi, Zero) or (isinstance(psi, Separable) and isinstance(psi.tree[1], Zero))
 
 
-def choose(problem: Problem, x: PyTree, scale: PyTree, auto: bool, centre: bool) -> Coordinates:
-    """The coordinates for a solve: the user's `scale`, or one from the columns if `auto`."""
-    if scale is not None:
-        return Coordinates(_powers_of_two(match(scale, x, "scale")))
-    f: Any = problem.f
-    centre = centre and has_columns(f) and has_free_intercept(problem)
-    centre = centre and x[1].shape == x[0].shape[1:] and not jnp.iscomplexobj(f.A.dtype.type())
-    if not (auto or centre):
-        return Coordinates()
+class Conditioning(Module):
+    """How to choose coordinates.
 
-    coefficients = f._coefficients(x)
+    Attributes:
+        scale: the user's typical sizes of x, if any.
+        auto: whether to scale by the columns of the matrix instead.
+        centre: whether centring is allowed.
+        exact: whether scales may be any number. Powers of two keep a point on a bound on it.
+    """
+
+    _static = ("auto", "centre", "exact")
+
+    def __init__(
+        self, scale: PyTree = None, auto: bool = False, centre: bool = False, exact: bool = False
+    ) -> None:
+        self.scale, self.auto, self.centre, self.exact = scale, auto, centre, exact
+
+    def choose(self, problem: Problem, x: PyTree) -> Coordinates:
+        """The coordinates for a prepared problem. They are constants to every derivative."""
+        problem, scale = jax.lax.stop_gradient((problem, self.scale))
+        if scale is not None:
+            scale = with_precision(scale, _tree.scalar_dtype(x))
+            return Coordinates(_powers_of_two(match(scale, x, "scale")))
+        f: Any = problem.f
+        centre = self.centre and has_columns(f) and has_free_intercept(problem)
+        centre = centre and x[1].shape == x[0].shape[1:] and f.A.dtype.kind != "c"
+        if not (self.auto or centre):
+            return Coordinates()
+        scale, mean = _from_columns(f, x, self.auto, centre)
+        if not (self.exact or (centre and not self.auto)):
+            scale = _powers_of_two(scale)
+        return Coordinates(scale, mean if centre else None)
+
+
+def row_weights(f: LinearModel, dtype: Any) -> Array:
+    """One weight for each row of the matrix."""
+    return f._weigh(jnp.ones(f._target.shape, dtype)).reshape(len(f._target), -1).mean(axis=1)
+
+
+def _from_columns(f: Any, x: PyTree, auto: bool, centre: bool) -> tuple[PyTree, Array]:
+    """Scales that give the intercept, and if `auto` every column, one spread; and the means."""
     dtype = _tree.scalar_dtype(x)
-    weights = f._weigh(jnp.ones(f._target.shape, dtype)).reshape(f.A.shape[0], -1).mean(axis=1)
-    mass = _or_one(jnp.sum(weights))
+    weights = row_weights(f, dtype)
+    weights /= _or_one(jnp.sum(weights))
     mean = jnp.zeros(f.A.shape[1], dtype)
     if centre:
-        mean = f.A.adjoint(weights / mass, mean)
-    spread = f.A.column_spread(weights, mean) / mass
+        mean = f.A.adjoint(weights, mean)
+    spread = f.A.column_spread(weights, mean)
     # A constant column has no spread but rounding, and nothing to scale by.
     spread = jnp.where(spread > (64 * _tree.epsilon(x) * mean) ** 2, spread, 0)
     typical = _or_one(jnp.max(spread) if auto else jnp.mean(spread))
     scale = jnp.ones((), dtype)
     if auto:
         scale = jnp.sqrt(typical / jnp.where(spread > 0, spread, typical))
-        scale = jnp.expand_dims(scale, range(1, coefficients.ndim))
-    scale = (scale, jnp.sqrt(typical)) if f.intercept else scale
-    return jax.lax.stop_gradient(Coordinates(_powers_of_two(scale), mean if centre else None))
+        scale = jnp.expand_dims(scale, range(1, f._coefficients(x).ndim))
+    return (scale, jnp.sqrt(typical)) if f.intercept else scale, mean
 
 
 def _or_one(a: Array) -> Array:
@@ -186,10 +215,4 @@ def _or_one(a: Array) -> Array:
 
 
 def _powers_of_two(scale: PyTree) -> PyTree:
-    """Scaling by these is exact, so a point on a bound stays on it."""
-
-    def nearest(s: Array) -> Array:
-        s = jax.lax.stop_gradient(s)
-        return jax.lax.reduce_precision(s, jnp.finfo(s.dtype).nexp, mantissa_bits=0)
-
-    return jax.tree.map(nearest, scale)
+    return jax.tree.map(lambda s: jax.lax.reduce_precision(s, jnp.finfo(s.dtype).nexp, 0), scale)

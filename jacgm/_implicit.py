@@ -14,7 +14,9 @@ from jax.custom_derivatives import SymbolicZero
 
 from jacgm import _tree
 from jacgm._arrays import PyTree
+from jacgm._coordinates import Conditioning
 from jacgm._linear_solve import Limits, solve_fixed_point_system
+from jacgm._module import unpacked
 from jacgm._oracle import Problem
 
 
@@ -25,6 +27,7 @@ class Anchor(NamedTuple):
     value: Array
     L: Array
     limits: Limits
+    conditioning: Conditioning
 
 
 def default_tolerance(eps: float) -> float:
@@ -50,11 +53,14 @@ def _minimum(problem: Problem, anchor: Anchor) -> Array:
 @_tree.standard_promotion()
 def _minimiser_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[PyTree, PyTree]:
     problem, anchor = primals
-    x, L = _minimiser(problem, anchor), anchor.L
+    solution, L = _minimiser(problem, anchor), anchor.L
     rebuild, theta, d_theta = _perturbed(problem, tangents[0])
+    # The linear system is solved in the coordinates that served the solve.
+    coordinates = anchor.conditioning.choose(problem, anchor.x)
+    x, problem = coordinates.from_user(solution), coordinates.wrap(unpacked(problem))
 
     def fixed_point_map(theta: list[Array]) -> PyTree:
-        varied = rebuild(theta)
+        varied = coordinates.wrap(unpacked(rebuild(theta)))
         return _to_real(varied.descend(x, varied.gradient(x), L))
 
     def over_reals(fn: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
@@ -67,7 +73,8 @@ def _minimiser_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[PyTr
     _, P = jax.linearize(
         over_reals(lambda v: problem.psi.prox(v, 1 / L)), _tree.sub(_to_real(x), step)
     )
-    return x, _from_real(solve_fixed_point_system(P, K, r, anchor.limits), x)
+    dx = _from_real(solve_fixed_point_system(P, K, r, anchor.limits), x)
+    return solution, coordinates.to_user(dx)
 
 
 @_tree.standard_promotion()

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jacgm import _guarantee, _line_search, _stopping, _survey, _tree
-from jacgm._arrays import PyTree
+from jacgm._arrays import Numeric, PyTree
 from jacgm._measure import measure
 from jacgm._module import is_valid
 from jacgm._oracle import Problem, Step
@@ -64,8 +64,14 @@ def first_state(problem: Problem, method: Method, start: PyTree, L0: Array) -> S
     return State(x, _tree.zeros_like(x), L, method._t0(L), method._q(L))
 
 
-def begin(problem: Problem, method: Method, start: PyTree, surveyed: bool = True) -> Run:
-    """The run before its first trial. Only a `State` can do without the survey."""
+def begin(
+    problem: Problem, method: Method, start: PyTree, surveyed: bool = True, horizon: Numeric = 0
+) -> Run:
+    """The run before its first trial.
+
+    Only a `State` can do without the survey. `horizon` passes on what an earlier run learned
+    about the conditioning.
+    """
     resumed = isinstance(start, State)
     x = problem.f._lift(start.x if resumed else start)
     zero = jnp.zeros((), _tree.scalar_dtype(x.x))
@@ -74,15 +80,17 @@ def begin(problem: Problem, method: Method, start: PyTree, surveyed: bool = True
     origin = _survey.origin_size(problem, x, state.L) if surveyed else zero
     value = problem.value(x)
     sound = is_valid((problem, method)) & problem.f._is_sound(x.x) & ~jnp.isnan(value)
-    sound &= jnp.isfinite(problem.f._value(x) + _tree.largest(state))
+    sound &= jnp.isfinite(
+        problem.f._value(x) + _tree.total(_tree.dots((x.x, x.x), (state.d.x, state.d.x))) + state.t
+    )
     return Run(
         *split(state),
         value=value,
         at_rest=jnp.asarray(not resumed),
-        step_norm=zero,
+        step_norm=zero + jnp.inf,
         search=_line_search.begin(method, state.L, curvature),
         ledger=_guarantee.open_ledger(method, value, fresh=not resumed),
-        monitor=_stopping.begin(curvature, origin, state.t if resumed else zero),
+        monitor=_stopping.begin(curvature, origin, state.t if resumed else zero, horizon),
         tally=Tally(*[jnp.zeros((), jnp.int32)] * len(Tally._fields)),
         status=jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32),
     )
@@ -159,17 +167,21 @@ def advance(
     tol: Array | None,
     until: Array,
     watch: Callable[[Run], None] | None = None,
+    enough: Array | None = None,
 ) -> Run:
-    """Make trials until the run ends, or has done `until` iterations in all."""
+    """Make trials until the run ends, or has done `until` iterations in all.
+
+    `watch` sees the run before each trial. A composite gradient below `enough` also ends the loop.
+    """
 
     def unfinished(run: Run) -> Array:
-        return (run.status == RUNNING) & (run.tally.iterations < until)
+        wanted = True if enough is None else run.step_norm >= enough
+        return (run.status == RUNNING) & (run.tally.iterations < until) & wanted
 
     def body(run: Run) -> Run:
-        run = attempt(problem, method, run, tol)
         if watch is not None:
             watch(run)
-        return run
+        return attempt(problem, method, run, tol)
 
     return lax.while_loop(unfinished, body, run)
 

@@ -3,6 +3,7 @@
 import enum
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jacgm._arrays import PyTree, is_traced
@@ -84,6 +85,13 @@ _ADVICE = {
 }
 
 
+def status_codes(status: Array) -> list[int]:
+    """The statuses of a solve or a batch, as far as this process holds them."""
+    if isinstance(status, Array) and not status.is_fully_addressable:
+        return [int(code) for part in status.addressable_shards for code in np.ravel(part.data)]
+    return np.ravel(np.asarray(status)).tolist()
+
+
 class Solution(NamedTuple):
     """The outcome of a solve. After `vmap` or `path`, every field has a leading axis.
 
@@ -119,7 +127,7 @@ class Solution(NamedTuple):
         """What happened and what to try. For a batch, one line per status that occurred."""
         if is_traced(self.status):
             return "The status is traced: return it from the transformed function to read it."
-        codes = self.status.ravel().tolist()
+        codes = status_codes(self.status)
         return "\n".join(
             f"{status.name}{f' ({codes.count(status)} of {len(codes)})' if self.status.ndim else ''}"
             f": {_ADVICE[status]}"

@@ -1,58 +1,21 @@
-"""`minimize`: check the options, run one compiled program, and report."""
+"""`minimize`: check the arguments, run one compiled program, and report."""
 
+import functools
 import warnings
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jacgm import _coordinates, _implicit, _loop, _stopping, _tree, _unrolled
-from jacgm._arrays import Numeric, PyTree, as_scalar, is_traced
-from jacgm._linear_solve import Limits
-from jacgm._module import Module
-from jacgm._results import ConvergenceWarning, Solution, Status
+from jacgm import _implicit, _progress, _shortcuts, _tree, _unrolled
+from jacgm._arrays import Numeric, PyTree, is_traced
+from jacgm._options import Options
+from jacgm._outcome import Outcome, conclude, solve_plainly
+from jacgm._results import ConvergenceWarning, Solution, status_codes
 from jacgm._staging import compiled
-from jacgm._task import MEMORY_LIMIT, Task, as_count, check_scale, make_task, require_memory
+from jacgm._task import MEMORY_LIMIT, Task, make_task
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
-
-
-class Options(Module):
-    """The options of a solve. Those that shape the program are static."""
-
-    _static = ("budget", "auto_scale")
-
-    def __init__(
-        self,
-        task: Task,
-        *,
-        tol: Numeric,
-        max_iter: int,
-        diff: str,
-        scale: PyTree,
-        diff_tol: Numeric,
-        diff_max_iter: int,
-        memory_limit: float,
-    ) -> None:
-        if diff not in ("implicit", "unrolled"):
-            raise ValueError(f'diff must be "implicit" or "unrolled", but it is {diff!r}')
-        self.tol = None if tol is None else as_scalar(tol, "tol")
-        self.max_iter = as_count(max_iter, "max_iter", traced_ok=diff == "implicit")
-        self.diff_tol = None if diff_tol is None else as_scalar(diff_tol, "diff_tol")
-        self.diff_max_iter = as_count(diff_max_iter, "diff_max_iter", traced_ok=True)
-        self.scale, self.auto_scale = check_scale(scale, task.problem)
-        self.budget = int(self.max_iter) if diff == "unrolled" else None
-        if self.budget is not None:
-            needed = _unrolled.memory_needed(task, self.budget)
-            require_memory(needed, memory_limit, f"unrolling {self.budget} iterations")
-        self._seal()
-
-    def _conditions(self) -> Any:
-        if self.tol is not None:
-            yield self.tol >= 0, "tol must not be negative or NaN"
-        if self.diff_tol is not None:
-            yield self.diff_tol > 0, "diff_tol must be positive"
 
 
 def minimize(
@@ -66,72 +29,119 @@ def minimize(
     max_iter: int = 10_000,
     has_aux: bool = False,
     diff: str = "implicit",
-    working_set: Any = "auto",
+    working_set: bool | str = "auto",
+    progress: bool = False,
     scale: PyTree = None,
     diff_tol: Numeric = None,
     diff_max_iter: int = 10_000,
     memory_limit: float = MEMORY_LIMIT,
 ) -> Solution:
-    """DOC"""
+    """Minimise F(x) = f(x) + psi(x), for a smooth convex f and a proximable convex psi.
+
+    The solve is one compiled program, and can be wrapped in `jit`, `vmap` and `grad`. A failure
+    shows in the status; outside those transformations it is also a `ConvergenceWarning`.
+
+    Args:
+        f: a JAX function `f(x, *args)` that returns a real scalar, or a loss from `jacgm.losses`.
+        x0: a pytree of real or complex arrays, whose precision the solve takes, or a `State`.
+        psi: a penalty from `jacgm.prox`. If f has an intercept, psi spares it, unless psi is
+            itself laid out as a pair.
+        args: further arguments of a function f. New values compile nothing.
+        method: the algorithm and its parameters.
+        tol: the estimated relative error in x at which to stop. None means 1e-6 in float64 and
+            3e-4 in float32.
+        max_iter: the most iterations.
+        has_aux: whether f returns `(value, aux)`.
+        diff: "implicit" differentiates the optimality condition, and gives NaN if the solve
+            failed. "unrolled" differentiates the iterations that were run.
+        working_set: "auto" iterates on a few columns of a linear model, or on its Gram matrix,
+            where that pays. True insists on a working set, and False runs the plain method.
+        progress: show a bar with F and the residual. Needs tqdm.
+        scale: for an elementwise psi, the typical sizes of the entries of x, or "auto" to find
+            them from a loss's columns. The problem and its solution stay the same.
+        diff_tol: the relative residual of the linear solve in an implicit derivative, which is
+            NaN if that is missed. None means 1e-9 in float64 and 1e-5 in float32.
+        diff_max_iter: the most iterations of that linear solve.
+        memory_limit: the most bytes that the checkpoints of an unrolled solve may take.
+
+    >>> from jacgm import prox
+    >>> solution = minimize(lambda x: (2 * x - 6) ** 2 / 2, 0.0, prox.L1(1.0))
+    >>> round(float(solution.x), 3), bool(solution.converged)
+    (2.75, True)
+    """
     task = make_task(f, x0, psi, args, method, has_aux)
     options = Options(
         task,
-        tol=tol,
-        max_iter=max_iter,
-        diff=diff,
-        scale=scale,
-        diff_tol=diff_tol,
-        diff_max_iter=diff_max_iter,
-        memory_limit=memory_limit,
+        tol,
+        max_iter,
+        diff,
+        working_set,
+        progress,
+        scale,
+        diff_tol,
+        diff_max_iter,
+        memory_limit,
     )
-    return warn_on_failure(compiled(solve, task, options))
+    return warn_on_failure(compiled(_minimize, task, options), (task, options))
 
 
-def warn_on_failure(solution: Solution) -> Solution:
+def warn_on_failure(solution: Solution, inputs: PyTree) -> Solution:
     """Outside every transformation, a failure is also a warning."""
-    if not is_traced(solution) and np.any(np.asarray(solution.status) != Status.CONVERGED):
+    if not is_traced((inputs, solution.status)) and any(status_codes(solution.status)):
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
     return solution
 
 
+def search(
+    task: Task, options: Options, start: _shortcuts.Launch | None = None, watched: bool = False
+) -> tuple[Outcome, _shortcuts.Launch | None]:
+    """Solve on constants. With shortcuts, also take and return what a path hands on."""
+    task = lax.stop_gradient(task)
+    goal = options.goal(task.prepared())
+    if not options.plan:
+        watch = functools.partial(_progress.watch, total=goal.max_iter) if watched else None
+        return solve_plainly(task, goal, watch), None
+
+    def report(p: Any) -> None:
+        _progress.report(p.iterations, goal.max_iter, p.value, p.residual)
+
+    start = start or _shortcuts.launch(task, options.plan)
+    return _shortcuts.solve_in_rounds(task, options.plan, goal, start, report if watched else None)
+
+
+def differentiable(task: Task, options: Options, outcome: Outcome) -> Solution:
+    """The solution, with implicit derivatives."""
+    task = task.prepared()
+    x, value = _implicit.attach(task.problem, options.anchor(task, outcome))
+    return _solution(task, outcome._replace(state=outcome.state._replace(x=x), value=value))
+
+
+def unrolled(task: Task, options: Options, watched: bool = False) -> Solution:
+    """The solution, with the derivatives of its iterations."""
+    goal = options.goal(task.prepared())
+    watch = functools.partial(_progress.watch, total=goal.max_iter) if watched else None
+    inner, coordinates = task.conditioned(goal.conditioning)
+    run = _unrolled.solve(inner, goal.tol, options.unroll or 0, watch)
+    return _solution(task, conclude(inner, coordinates, run))
+
+
+def _solution(task: Task, outcome: Outcome) -> Solution:
+    x = outcome.state.x
+    return Solution(x=x, aux=task.problem.f._aux(x), **outcome._asdict())
+
+
 @_tree.standard_promotion()
-def solve(task: Task, options: Options) -> Solution:
-    """The whole solve, as a function of data alone."""
-    user_problem = task.problem
-    task, coordinates = task.conditioned(options.scale, options.auto_scale)
-    dtype, eps = _tree.scalar_dtype(task.x0), task.problem.epsilon(task.x0)
-    default_tol = _stopping.default_tolerance(eps)
-    tol = _setting(options.tol, default_tol, dtype)
-
-    if options.budget is not None:
-        run, value = _unrolled.solve(task, tol, options.budget, None)
-        x = run.state.x
+def _minimize(task: Task, options: Options) -> Solution:
+    if options.unroll is None:
+        solution = differentiable(task, options, search(task, options, watched=options.progress)[0])
     else:
-        problem, method, start = lax.stop_gradient(task)
-        run = _loop.advance(
-            problem, method, _loop.begin(problem, method, start), tol, options.max_iter
+        solution = unrolled(task, options, options.progress)
+    if options.progress:
+        shown = (
+            solution.iterations,
+            jnp.int32(options.max_iter),
+            solution.value,
+            solution.residual,
         )
-        diff_tol = _setting(options.diff_tol, _implicit.default_tolerance(eps), dtype)
-        # A solve that missed a tighter tolerance than the default has still found x.
-        trusted = run.monitor.residual <= jnp.maximum(tol, default_tol)
-        limits = Limits(diff_tol, jnp.asarray(options.diff_max_iter), trusted)
-        anchor = _implicit.Anchor(run.state.x, run.value, run.state.L, limits)
-        x, value = _implicit.attach(task.problem, anchor)
-
-    x = coordinates.to_user(x)
-    state = _coordinates.convert(coordinates.to_user, run.state)
-    return Solution(
-        x=x,
-        value=value,
-        status=jnp.where(run.status == _stopping.RUNNING, Status.MAX_ITER.value, run.status),
-        iterations=run.tally.iterations,
-        residual=run.monitor.residual,
-        guarantee=run.ledger.A / coordinates.stretch,
-        counts=_loop.counts(task.problem, task.method, run.tally),
-        state=state._replace(x=x),
-        aux=user_problem.f._aux(x),
-    )
-
-
-def _setting(given: Numeric, default: float, dtype: Any) -> Array:
-    return lax.stop_gradient(jnp.asarray(default if given is None else given, dtype))
+        _progress.report(*shown, last=True)
+    return solution

@@ -14,8 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm import _line_search
+from jacgm._arrays import Numeric
 from jacgm._measure import Measure
 from jacgm._results import Status
+from jacgm._tree import ratio
 from jacgm.methods._base import Weights
 
 RUNNING = -1
@@ -46,6 +48,7 @@ class Monitor(NamedTuple):
 
     Attributes:
         residual: of the current x.
+        yardstick: the composite gradient that would make a residual of 1.
         curvature: along the last step that was long enough to measure.
         origin: a size that stands in for ‖z‖ if 0 is a minimiser, and else 0.
         age: iterations since the step last opposed the motion.
@@ -56,6 +59,7 @@ class Monitor(NamedTuple):
     """
 
     residual: Array
+    yardstick: Array
     curvature: Array
     origin: Array
     age: Array
@@ -66,11 +70,21 @@ class Monitor(NamedTuple):
     contradictions: Array
 
 
-def begin(curvature: Array, origin: Array, t: Array) -> Monitor:
+def begin(curvature: Array, origin: Array, t: Array, horizon: Numeric) -> Monitor:
     """The monitor at a start. A resumed t is evidence of the momentum's age."""
     zero = jnp.zeros_like(curvature)
-    inf = zero + jnp.inf
-    return Monitor(inf, curvature, origin, 2 * t, 2 * t, inf, zero, jnp.asarray(False), zero)
+    return Monitor(
+        residual=zero + jnp.inf,
+        yardstick=zero,
+        curvature=curvature,
+        origin=origin,
+        age=2 * t,
+        horizon=jnp.maximum(2 * t, horizon),
+        mark=zero + jnp.inf,
+        span=zero,
+        passed=jnp.asarray(False),
+        contradictions=zero,
+    )
 
 
 def update(
@@ -103,7 +117,8 @@ def update(
     size = jnp.maximum(m.size, old.origin)
     stiffness = flatness * size**2 + m.work / L
     unseen = jnp.where(stiffness > 0, eps * m.size**2 / stiffness, 0)
-    residual = _ratio(m.length, flatness * size + m.drag) + unseen
+    reach = flatness * size + m.drag
+    residual = ratio(m.length, reach) + unseen
     wary_size = jnp.minimum(flatness, 1 / _ASSUMED_CONDITION) * size + _DRAG_SHARE * m.drag
     passed = taken & (residual <= tol) & (quiet | (m.length <= tol * wary_size))
     converged = passed & (old.passed | (m.length == 0))
@@ -111,7 +126,7 @@ def update(
     # The further a step is above rounding, the longer it takes to call its progress a stall.
     falling = quiet & (search.L < w.L)
     span = jnp.where(milestone | falling, 0, old.span + 1)
-    patience = 2 * (_PATIENCE + horizon) * jnp.sqrt(1 + _ratio(m.length, m.noise))
+    patience = 2 * (_PATIENCE + horizon) * jnp.sqrt(1 + ratio(m.length, m.noise))
     stalled = span > patience
     contradictions = jnp.where(taken, 0, old.contradictions + _line_search.must_improve(m))
     contradicted = contradictions > _MAX_CONTRADICTIONS
@@ -121,9 +136,7 @@ def update(
     status = jnp.where(stalled, Status.PRECISION_LIMIT.value, status)
     status = jnp.where(converged | (stalled & (residual <= tol)), Status.CONVERGED.value, status)
     mark = jnp.where(milestone, gradient, old.mark)
-    new = Monitor(residual, curvature, old.origin, age, horizon, mark, span, passed, contradictions)
+    new = Monitor(
+        residual, L * reach, curvature, old.origin, age, horizon, mark, span, passed, contradictions
+    )
     return new, status.astype(jnp.int32)
-
-
-def _ratio(a: Array, b: Array) -> Array:
-    return jnp.where(a == 0, 0, a / b)

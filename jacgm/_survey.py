@@ -27,11 +27,9 @@ def survey(problem: Problem, x: Point, eps: float) -> Survey:
     """Measure the curvature along the gradient. Differentiable, for the sake of unrolled solves."""
     dtype = _tree.scalar_dtype(x.x)
     value, gradient = problem.f._value_and_gradient(x)
-    peak = _tree.largest(gradient)
-    direction = jax.tree.map(lambda g: jnp.where(peak > 0, g / _positive(peak), 1), gradient)
-    direction = _tree.cast_like(direction, x.x)
-    extent = _tree.norm(direction)
-    size, slope = _tree.norm(x.x), peak * extent
+    slope, size = map(_tree.safe_sqrt, _tree.dots((gradient, gradient), (x.x, x.x)))
+    direction = jax.tree.map(lambda g: jnp.where(slope > 0, g, 1), gradient)
+    extent = jnp.where(slope > 0, slope, sum(g.size for g in jax.tree.leaves(gradient)) ** 0.5)
     # Without a size of its own, x0 borrows the distance over which f would fall to 0.
     reach = jnp.abs(value).astype(dtype) / _positive(slope)
     length = _PROBE * jnp.where(size > 0, size, _positive(reach))
@@ -54,8 +52,9 @@ def origin_size(problem: Problem, x: Point, L: Array) -> Array:
     Only a test at 0 tells a solution at 0 from a small one that is approached from afar.
     """
     origin = _tree.zeros_like(x)
-    moved = _tree.largest(problem.descend(origin.x, problem.f._gradient(origin), L))
-    return jnp.where(moved == 0, _ORIGIN_SHARE * _tree.norm(x.x), 0)
+    moved = problem.descend(origin.x, problem.f._gradient(origin), L)
+    moved, size = _tree.dots((moved, moved), (x.x, x.x))
+    return jnp.where(moved == 0, _ORIGIN_SHARE * jnp.sqrt(size), 0)
 
 
 def _positive(a: Array) -> Array:

@@ -10,7 +10,8 @@ from jax import Array
 
 from jacgm import _coordinates, _tree
 from jacgm._arrays import PyTree, as_point, as_real_tree, is_traced, with_precision
-from jacgm._coordinates import Coordinates
+from jacgm._coordinates import Conditioning, Coordinates
+from jacgm._module import unpacked
 from jacgm._oracle import Problem
 from jacgm._results import State
 from jacgm.losses._base import Loss
@@ -45,20 +46,18 @@ class Task(NamedTuple):
         return Task(problem, self.method._resolve(problem, dtype), self.start)
 
     def in_coordinates(self, coordinates: Coordinates) -> "Task":
-        """The same prepared task in other variables."""
-        factor = coordinates.least_scale**2
-        method = self.method
+        """The same task in other variables, prepared and ready for a loop."""
+        problem, method, start = self.prepared()
         if coordinates.scale is not None:
-            method = method._rescaled(factor)
-        start = _coordinates.convert(coordinates.from_user, self.start)
-        return Task(coordinates.wrap(self.problem), method, start)
+            method = method._rescaled(coordinates.least_scale**2)
+        start = _coordinates.convert(coordinates.from_user, start)
+        return Task(coordinates.wrap(unpacked(problem)), method, start)
 
-    def conditioned(self, scale: PyTree = None, auto: bool = False) -> tuple["Task", Coordinates]:
-        """The task prepared and in its best coordinates, and the way back."""
-        task = self.prepared()
-        scale = with_precision(scale, _tree.scalar_dtype(self.x0))
-        coordinates = _coordinates.choose(task.problem, task.x0, scale, auto, self.method._is_free)
-        return task.in_coordinates(coordinates), coordinates
+    def conditioned(self, conditioning: Conditioning | None = None) -> tuple["Task", Coordinates]:
+        """The task in its best coordinates, and the way back."""
+        conditioning = conditioning or Conditioning(centre=self.method._is_free)
+        coordinates = conditioning.choose(self.prepared().problem, self.x0)
+        return self.in_coordinates(coordinates), coordinates
 
 
 def make_task(f: Any, x0: PyTree, psi: Any, args: Any, method: Method, has_aux: bool) -> Task:
@@ -111,24 +110,25 @@ def _as_one(tree: PyTree) -> Penalty:
     return tree if isinstance(tree, Penalty) else Separable(tree)
 
 
-def check_scale(scale: PyTree, problem: Problem) -> tuple[PyTree, bool]:
-    """Split the argument `scale` into given sizes and a request to find them."""
+def as_conditioning(scale: PyTree, task: Task) -> Conditioning:
+    """Check the argument `scale`."""
+    centre = task.method._is_free
     if scale is None:
-        return None, False
-    if not problem.psi.elementwise:
+        return Conditioning(centre=centre)
+    if not task.problem.psi.elementwise:
         raise ValueError("scale needs an elementwise penalty, such as L1, ElasticNet or Box")
     if isinstance(scale, str):
-        if scale != "auto" or not _coordinates.has_columns(problem.f):
+        if scale != "auto" or not _coordinates.has_columns(task.problem.f):
             raise ValueError(
                 'scale must be None, the typical sizes of x, or "auto", which needs a loss with '
                 "a dense or sparse matrix and a target"
             )
-        return None, True
+        return Conditioning(auto=True, centre=centre)
     scale = as_real_tree(scale, "scale")
     for leaf in jax.tree.leaves(scale):
         if not is_traced(leaf) and not np.all((np.asarray(leaf) > 0) & np.isfinite(leaf)):
             raise ValueError("scale must be positive and finite")
-    return scale, False
+    return Conditioning(scale)
 
 
 def as_count(value: Any, name: str, traced_ok: bool = False) -> int | Array:

@@ -131,3 +131,8 @@ def real_size(a: PyTree) -> int:
 def nbytes(a: PyTree) -> int:
     """The memory that a takes."""
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(a))
+
+
+def ratio(size: Array, unit: Numeric) -> Array:
+    """size / unit, with 0 / 0 = 0."""
+    return size / jnp.where(size == 0, 1, unit)

@@ -42,10 +42,8 @@ def memory_needed(task: Task, max_iter: int) -> int:
     return 24 * max_iter + sum(_blocks(max_iter)) * 2 * _tree.nbytes(point)
 
 
-def solve(
-    task: Task, tol: Array, max_iter: int, watch: Callable[[Run], None] | None
-) -> tuple[Run, Array]:
-    """The finished run, with a differentiable state, and its differentiable value."""
+def solve(task: Task, tol: Array, max_iter: int, watch: Callable[[Run], None] | None) -> Run:
+    """The finished run, with a differentiable state and value."""
     problem, method, start = lax.stop_gradient(task)
 
     def record(run: Run, k: Array) -> tuple[Run, _Decision]:
@@ -65,7 +63,7 @@ def solve(
     first = _loop.begin(problem, method, start)
     run, decisions = lax.scan(record, first, jnp.arange(math.prod(shape), dtype=jnp.int32))
     state = _replay(task, first, jax.tree.map(lambda a: a.reshape(shape), decisions))
-    return run._replace(state=_loop.split(state)[0]), task.problem.value(state.x)
+    return run._replace(state=_loop.split(state)[0], value=task.problem.value(state.x))
 
 
 def _replay(task: Task, first: Run, decisions: _Decision) -> State:

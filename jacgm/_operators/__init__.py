@@ -5,9 +5,9 @@ from typing import Any
 from jacgm._operators.base import Matrix, Operator
 from jacgm._operators.dense import Dense
 from jacgm._operators.function import LinearFunction
-from jacgm._operators.sparse import as_sparse, is_sparse
+from jacgm._operators.sparse import Sparse, as_sparse, is_sparse
 
-__all__ = ["Dense", "Matrix", "Operator", "as_operator"]
+__all__ = ["Dense", "Matrix", "Operator", "Sparse", "as_operator"]
 
 
 def as_operator(A: Any, name: str = "A") -> Operator:

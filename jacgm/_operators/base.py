@@ -1,6 +1,6 @@
 """What a loss asks of its linear map."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -8,6 +8,9 @@ from jax import Array
 
 from jacgm._arrays import Numeric, PyTree, is_traced
 from jacgm._module import Module, on_host
+
+# Indexing that skips the checks on indices, which cost as much as the look-up.
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Operator(Module):
@@ -54,6 +57,18 @@ class Matrix(Operator):
 
     def column_spread(self, weights: Array, centre: Array) -> Array:
         """For each column j, sum_i weights_i |A_ij - centre_j|²."""
+        raise NotImplementedError
+
+    def load(self, wanted: Array, columns: int, share: float) -> Array:
+        """How full the `wanted` columns would make the result of `take_columns`, with 1 for full."""
+        return wanted.sum() / columns
+
+    def take_columns(self, columns: Array, share: float) -> tuple[Self, Array]:
+        """The matrix of the given columns, and which of them it really holds.
+
+        A sparse matrix spends at most `share` of its storage, first come first served, and leaves
+        the columns that do not fit empty.
+        """
         raise NotImplementedError
 
     def bind(self, x: PyTree) -> Self:

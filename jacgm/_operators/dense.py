@@ -1,12 +1,14 @@
 """Dense matrices."""
 
+from typing import Self
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jacgm import _tree
 from jacgm._arrays import PyTree, as_inexact
-from jacgm._operators.base import Matrix, require_finite
+from jacgm._operators.base import IN_BOUNDS, Matrix, require_finite
 
 # Accelerators would otherwise round float32 products to about three digits.
 _PRECISION = lax.Precision.HIGHEST
@@ -40,4 +42,8 @@ class Dense(Matrix):
 
     def column_spread(self, weights: Array, centre: Array) -> Array:
         offset = self.values - centre
-        return jnp.matmul(weights, _tree.times(offset, offset))
+        return jnp.sum(weights[:, None] * _tree.times(offset, offset), axis=0)
+
+    def take_columns(self, columns: Array, share: float) -> tuple[Self, Array]:
+        values = self.values.at[:, columns].get(**IN_BOUNDS)
+        return self._replace(values=values), jnp.ones(len(columns), bool)

@@ -14,11 +14,10 @@ from jax.experimental import sparse as jax_sparse
 
 from jacgm import _tree
 from jacgm._arrays import Numeric, PyTree, as_inexact, is_traced
-from jacgm._operators.base import Matrix, require_finite
+from jacgm._operators.base import IN_BOUNDS, Matrix, require_finite
 
 _WIDTHS = (1, 2, 4, 8, 16)  # wider chunks compile slower and run no faster
 _CHUNK_OVERHEAD = 4  # the cost of scattering one chunk's sum, in gathered entries
-_TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Chunks(NamedTuple):
@@ -32,15 +31,15 @@ class Chunks(NamedTuple):
         """The product of each line with x."""
         # Unrolled by hand: XLA fuses this into one pass, which it does not for a reduction.
         sums = _tree.total(
-            _column(self.values[:, k], x) * x.at[self.index[:, k]].get(**_TRUSTED)
+            _column(self.values[:, k], x) * x.at[self.index[:, k]].get(**IN_BOUNDS)
             for k in range(self.values.shape[1])
         )
-        return jnp.zeros((lines, *x.shape[1:]), sums.dtype).at[self.owner].add(sums, **_TRUSTED)
+        return jnp.zeros((lines, *x.shape[1:]), sums.dtype).at[self.owner].add(sums, **IN_BOUNDS)
 
     def scatter(self, x: Array, length: int) -> Array:
         """The combination of the lines with coefficients x."""
-        terms = _column(self.values, x) * x.at[self.owner].get(**_TRUSTED)[:, None]
-        return jnp.zeros((length, *x.shape[1:]), terms.dtype).at[self.index].add(terms, **_TRUSTED)
+        terms = _column(self.values, x) * x.at[self.owner].get(**IN_BOUNDS)[:, None]
+        return jnp.zeros((length, *x.shape[1:]), terms.dtype).at[self.index].add(terms, **IN_BOUNDS)
 
 
 def _column(values: Array, x: Array) -> Array:
@@ -92,6 +91,34 @@ class Sparse(Matrix):
         correction = _tree.times(values, values - 2 * centre[owner][:, None])
         stored = self.by_column._replace(values=correction).gather(weights, self.shape[1])
         return jnp.maximum(stored + jnp.sum(weights) * _tree.times(centre, centre), 0)
+
+    @property
+    def is_ordered(self) -> bool:
+        """Whether the chunks are in the order of their columns, as `take_columns` needs."""
+        return self._row_plan is not None
+
+    def _budget(self, share: float) -> int:
+        return max(int(share * len(self.by_column.owner)), 1)
+
+    def load(self, wanted: Array, columns: int, share: float) -> Array:
+        chunks = jnp.sum(wanted.at[self.by_column.owner].get(**IN_BOUNDS))
+        return jnp.maximum(super().load(wanted, columns, share), chunks / self._budget(share))
+
+    def take_columns(self, columns: Array, share: float) -> tuple[Self, Array]:
+        values, index, owner = self.by_column
+        budget = self._budget(share)
+        first, end = jnp.searchsorted(owner, jnp.stack([columns, columns + 1]))
+        filled = jnp.cumsum(end - first)
+        held = filled <= budget
+        # Slot s belongs to the first column whose chunks reach past s.
+        slots = jnp.arange(budget, dtype=owner.dtype)
+        place = jnp.cumsum(jnp.zeros_like(slots).at[filled].add(1, mode="drop"))
+        used = place < jnp.sum(held)
+        place = jnp.where(used, place, 0)
+        source = jnp.where(used, (end - filled)[place] + slots, 0)
+        chunks = Chunks(jnp.where(used[:, None], values[source], 0), index[source], place)
+        shape = (self.shape[0], len(columns))
+        return self._replace(_shape=shape, by_column=chunks, _row_plan=None, _by_row=None), held
 
 
 def is_sparse(A: object) -> bool:

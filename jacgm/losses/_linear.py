@@ -13,6 +13,7 @@ from jacgm._arrays import Numeric, PyTree, as_real, is_number_list
 from jacgm._function import Function
 from jacgm._module import Condition
 from jacgm._operators import Matrix, Operator, as_operator
+from jacgm._operators.base import require_finite
 from jacgm._staging import Staged
 from jacgm.losses._base import Loss, Point, require_real_scalar
 
@@ -99,6 +100,7 @@ class LinearModel(Linear):
         self.weights = None if weights is None else as_real(weights, "weights")
         self.intercept = bool(intercept)
         name, shape = self._target_name, np.shape(target)
+        require_finite(target, name)
         if isinstance(self.A, Matrix) and shape[:1] != self.A.shape[:1]:
             raise ValueError(f"{name} has shape {shape}, but A has {self.A.shape[0]} rows")
         if np.shape(self.weights) not in ((), shape[:1], shape):
@@ -113,7 +115,6 @@ class LinearModel(Linear):
         return getattr(self, self._target_name)
 
     def _conditions(self) -> Iterable[Condition]:
-        yield abs(self._target) < np.inf, f"{self._target_name} contains NaN or infinity"
         if self.weights is not None:
             yield (
                 (self.weights >= 0) & (self.weights < np.inf),

@@ -1,6 +1,5 @@
 """The general quadratic."""
 
-from collections.abc import Iterable
 from typing import Any, Self
 
 import jax
@@ -9,8 +8,8 @@ from jax import Array
 
 from jacgm import _tree
 from jacgm._arrays import PyTree, as_inexact
-from jacgm._module import Condition
 from jacgm._operators import Dense, Matrix, as_operator
+from jacgm._operators.base import require_finite
 from jacgm.losses._base import Point
 from jacgm.losses._linear import Linear
 
@@ -33,13 +32,11 @@ class Quadratic(Linear):
     def __init__(self, Q: Any, c: Any) -> None:
         self.A = as_operator(Q, "Q")
         self.c = as_inexact(c, "c")
+        require_finite(self.c, "c")
         self._symmetric = False
         if isinstance(self.A, Matrix) and self.A.shape[0] != self.A.shape[1]:
             raise ValueError(f"Q must be square, but it has shape {self.A.shape}")
         self._seal()
-
-    def _conditions(self) -> Iterable[Condition]:
-        yield abs(self.c) < np.inf, "c contains NaN or infinity"
 
     def _bind(self, x: PyTree) -> Self:
         loss = super()._bind(x)

@@ -218,7 +218,7 @@ class Affine(Penalty):
 
     def _value(self, x: PyTree) -> Array:
         rounding = tolerance(x) * jnp.linalg.norm(self.A, axis=1) * _tree.norm(x)
-        return indicator(jnp.abs(self._excess(x)).T <= rounding)
+        return indicator(rounding >= jnp.abs(self._excess(x)).T)
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         inverse = self._unpack()._inverse

@@ -169,8 +169,3 @@ def finite(tree: PyTree, name: str) -> Iterable[Condition]:
     """The conditions on an offset or a coefficient."""
     for leaf in jax.tree.leaves(tree):
         yield abs(leaf) < np.inf, f"{name} contains NaN or infinity"
-
-
-def ratio(size: Array, weight: Numeric) -> Array:
-    """size / weight, with 0 / 0 = 0."""
-    return size / jnp.where(size == 0, 1, weight)

@@ -17,7 +17,6 @@ from jacgm.prox._base import (
     indicator,
     match,
     non_negative,
-    ratio,
     require_real,
     weighted,
 )
@@ -87,7 +86,7 @@ class Shrinkage(Elementwise, Sparsifier):
 
     def _pressure(self, pull: Array) -> Array:
         l1, _ = self._roles(*self._matched(pull))
-        return ratio(
+        return _tree.ratio(
             jnp.maximum(pull, 0) if self.positive else jnp.abs(pull), 0 if l1 is None else l1
         )
 

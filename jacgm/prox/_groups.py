@@ -11,7 +11,7 @@ from jax import Array
 from jacgm import _tree
 from jacgm._arrays import Numeric, PyTree, as_real, is_traced
 from jacgm._module import Condition
-from jacgm.prox._base import Sparsifier, non_negative, ratio, require_array, weighted
+from jacgm.prox._base import Sparsifier, non_negative, require_array, weighted
 from jacgm.prox._elementwise import L1
 from jacgm.prox._shrink import scaled, shrink_factor
 
@@ -84,7 +84,7 @@ class GroupL1(Sparsifier):
         return shrink_factor(self._norms(x), scaled(step, self._weights))[self._labels] * x
 
     def _pressure(self, pull: Array) -> Array:
-        return ratio(self._norms(pull), self._weights)[self._labels]
+        return _tree.ratio(self._norms(pull), self._weights)[self._labels]
 
     def _restrict(self, entries: Array, x: Array) -> Self:
         kept = self._labels[entries]
@@ -130,7 +130,7 @@ class SparseGroupL1(Sparsifier):
         by_entries = jax.ops.segment_max(
             self.entries._pressure(pull).ravel(), groups._labels.ravel(), len(groups._first)
         )
-        high = jnp.minimum(ratio(groups._norms(pull), groups._weights), by_entries)
+        high = jnp.minimum(_tree.ratio(groups._norms(pull), groups._weights), by_entries)
         halvings = jnp.finfo(high.dtype).nmant + 8
         return jax.lax.fori_loop(0, halvings, halve, (jnp.zeros_like(high), high))[1][
             groups._labels
@@ -184,4 +184,4 @@ class L21(Sparsifier):
         return shrink_factor(norms, scaled(step, lam)) * x
 
     def _pressure(self, pull: Array) -> Array:
-        return jnp.broadcast_to(ratio(*self._norms(pull)), pull.shape)
+        return jnp.broadcast_to(_tree.ratio(*self._norms(pull)), pull.shape)
