@@ -44,16 +44,35 @@ class Function(Module):
 
     keeps_dtypes = True
 
-    def __init__(self, fn: Callable[..., Any], name: str, args: tuple[Any, ...] = ()) -> None:
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        name: str,
+        args: tuple[Any, ...] = (),
+        keywords: dict[str, Any] | None = None,
+    ) -> None:
         if not callable(fn):
             raise TypeError(f"{name} must be callable, but it is of type {type(fn).__name__}")
-        self.parts = jax.tree.map(lambda v: v if is_numeric(v) else Opaque(v), (fn, args))
+        self.parts = jax.tree.map(_as_leaf, (fn, args, keywords or {}))
 
     def __call__(self, *inputs: PyTree) -> Any:
-        fn, args = jax.tree.map(
-            lambda v: v.box.value if is_opaque(v) else v, self.parts, is_leaf=is_opaque
-        )
-        return fn(*inputs, *args)
+        fn, args, keywords = _reveal(self.parts)
+        return fn(*inputs, *args, **keywords)
 
     def __repr__(self) -> str:
         return "<function>"
+
+
+def _as_leaf(leaf: Any) -> Any:
+    if hasattr(leaf, "to_numpy"):  # pandas, which is mutable and so must not be a cache key
+        leaf = leaf.to_numpy()
+    return leaf if is_numeric(leaf) else Opaque(leaf)
+
+
+def _reveal(parts: PyTree) -> PyTree:
+    """Undo `_as_leaf`. A `Function` further in, such as a `Custom` in `args`, undoes its own."""
+    return jax.tree.map(
+        lambda v: v.box.value if is_opaque(v) else v,
+        parts,
+        is_leaf=lambda v: isinstance(v, Opaque | Function),
+    )

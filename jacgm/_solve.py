@@ -49,7 +49,7 @@ def minimize(
         args: further arguments of a function f. New values compile nothing.
         method: the algorithm and its parameters.
         tol: the estimated relative error in x at which to stop. None means 1e-6 in float64 and
-            3e-4 in float32.
+            1e-3 in float32.
         max_iter: the most iterations.
         has_aux: whether f returns `(value, aux)`.
         diff: "implicit" differentiates the optimality condition, and gives NaN if the solve

@@ -65,7 +65,7 @@ def init(
     >>> float(init(lambda x: x**2, 1.0, method=ACGM(L0=4.0)).L)
     4.0
     """
-    return compiled(_init, make_task(f, x0, psi, args, method, has_aux=False))
+    return compiled(first, make_task(f, x0, psi, args, method, has_aux=False))
 
 
 def step(
@@ -88,7 +88,7 @@ def step(
     """
     if not isinstance(state, State):
         raise TypeError(f"state must come from init or step, but it is a {type(state).__name__}")
-    return compiled(_step, make_task(f, state, psi, args, method, has_aux=False))
+    return compiled(following, make_task(f, state, psi, args, method, has_aux=False))
 
 
 def _iterate(task: Task, run: Run) -> tuple[Run, StepInfo]:
@@ -99,13 +99,15 @@ def _iterate(task: Task, run: Run) -> tuple[Run, StepInfo]:
 
 
 @_tree.standard_promotion()
-def _init(task: Task) -> State:
+def first(task: Task) -> State:
+    """The state at the task's start."""
     task, coordinates = task.conditioned()
     return _coordinates.convert(coordinates.to_user, _loop.begin(*task).state)
 
 
 @_tree.standard_promotion()
-def _step(task: Task) -> tuple[State, StepInfo]:
+def following(task: Task) -> tuple[State, StepInfo]:
+    """The state one iteration after the task's."""
     task, coordinates = task.conditioned()
     run, info = _iterate(task, _loop.begin(*task, surveyed=False))
     return _coordinates.convert(coordinates.to_user, run.state), info

@@ -22,9 +22,10 @@ from jacgm.methods._base import Weights
 
 RUNNING = -1
 
-# A flat direction can hide behind steep ones. So, until rounding forbids, carry on as if the
-# condition number were at least this.
-_ASSUMED_CONDITION = 100
+# The residual is an estimate, and a flat direction can hide behind steep ones. So, until rounding
+# forbids, beat tol by a margin, and carry on as if the condition number were at least this.
+_MARGIN = 2
+_ASSUMED_CONDITION = 200
 # The gradient of f is a fair scale for the residual, but may be mostly an offset that a
 # constraint absorbs. So, until rounding forbids, count only this share of it.
 _DRAG_SHARE = 1e-4
@@ -32,6 +33,10 @@ _DRAG_SHARE = 1e-4
 _MILESTONE = 100
 # The curvature along a step is believed if the step is this many rounding errors long.
 _MEASURABLE = 32
+# This many steps must pass in a row, which lets the steep directions settle and a flat one show.
+_STREAK = 5
+# Unless one would meet tol even at this condition number.
+_HIDDEN_CONDITION = 1e8
 # Iterations without a milestone before a stall can be declared, at the least.
 _PATIENCE = 10
 # Steps in a row that provably lower F, yet raise it, before the oracles are blamed.
@@ -40,7 +45,7 @@ _MAX_CONTRADICTIONS = 30
 
 def default_tolerance(eps: float) -> float:
     """About the relative error in x that a default solve should leave, in each precision."""
-    return 1e-6 if eps < 1e-10 else 3e-4
+    return 1e-6 if eps < 1e-10 else 1e-3
 
 
 class Monitor(NamedTuple):
@@ -54,7 +59,7 @@ class Monitor(NamedTuple):
         age: iterations since the step last opposed the motion.
         horizon: the longest recent age.
         mark, span: the composite gradient at the last milestone, and the iterations since.
-        passed: whether the last iteration met the tolerance.
+        streak: iterations in a row that met the tolerance.
         contradictions: see `_MAX_CONTRADICTIONS`.
     """
 
@@ -66,7 +71,7 @@ class Monitor(NamedTuple):
     horizon: Array
     mark: Array
     span: Array
-    passed: Array
+    streak: Array
     contradictions: Array
 
 
@@ -82,7 +87,7 @@ def begin(curvature: Array, origin: Array, t: Array, horizon: Numeric) -> Monito
         horizon=jnp.maximum(2 * t, horizon),
         mark=zero + jnp.inf,
         span=zero,
-        passed=jnp.asarray(False),
+        streak=zero,
         contradictions=zero,
     )
 
@@ -98,45 +103,68 @@ def update(
     eps: float,
 ) -> tuple[Monitor, Array]:
     """The monitor after an accepted step, and the status that follows."""
-    L = w.L + mu_psi
-    quiet = _line_search.is_quiet(m)
+    L, quiet = w.L + mu_psi, _line_search.is_quiet(m)
+    new = _observe(old, search, m, w, L)
+    flatness = jnp.maximum(jnp.minimum((math.pi / new.horizon) ** 2, 1), w.q)
+    flatness = jnp.minimum(flatness, (new.curvature + mu_psi) / L)
+
+    size = jnp.maximum(m.size, old.origin)
+    reach = flatness * size + m.drag
+    # A step may also be lost to rounding altogether, which bounds what can be claimed.
+    stiffness = flatness * size**2 + m.work / L
+    unseen = jnp.where(stiffness > 0, eps / 2 * m.size**2 / stiffness, 0)
+    residual = jnp.where(taken, ratio(m.length, reach) + unseen, old.residual)
+
+    wary_reach = (
+        jnp.minimum(flatness / _MARGIN, 1 / _ASSUMED_CONDITION) * size + _DRAG_SHARE * m.drag
+    )
+    passed = taken & (residual <= tol) & (quiet | (m.length <= tol * wary_reach))
+    streak = jnp.where(passed, old.streak + 1, 0)
+    # A step too short to show its curvature must at least not keep pushing the same way.
+    confirmed = (streak >= _STREAK) & (_is_measurable(m) | (new.age <= 2))
+    certain = (m.length == 0) | (m.length * _HIDDEN_CONDITION <= tol * size)
+    converged = confirmed | (passed & certain)
+
+    # The further a step is above rounding, the longer it takes to call its progress a stall.
+    stalled = new.span > 2 * (_PATIENCE + new.horizon) * jnp.sqrt(1 + ratio(m.length, m.noise))
+    contradictions = jnp.where(taken, 0, old.contradictions + _line_search.must_improve(m))
+
+    status = jnp.where(
+        contradictions > _MAX_CONTRADICTIONS, Status.LINE_SEARCH_FAILED.value, RUNNING
+    )
+    status = jnp.where(stalled, Status.PRECISION_LIMIT.value, status)
+    status = jnp.where(converged | (stalled & (residual <= tol)), Status.CONVERGED.value, status)
+    new = new._replace(
+        residual=residual, yardstick=L * reach, streak=streak, contradictions=contradictions
+    )
+    return new, status.astype(jnp.int32)
+
+
+def _observe(
+    old: Monitor, search: _line_search.Search, m: Measure, w: Weights, L: Array
+) -> Monitor:
+    """Update the evidence on curvature, conditioning and progress."""
     uncertainty = search.steepest * (m.noise / m.length) ** 2
     measured = jnp.maximum(m.curvature, uncertainty)
-    curvature = jnp.where(m.length > _MEASURABLE * m.noise, measured, old.curvature)
 
     # Fast progress refutes an old estimate of the conditioning.
     gradient = L * (m.length + m.noise)
     milestone = gradient * _MILESTONE < old.mark
     limit = jnp.where(milestone & jnp.isfinite(old.mark), old.span + 1, jnp.inf)
-    age = jnp.minimum(jnp.where(m.along > 0, old.age + 1, 0), limit)
-    horizon = jnp.maximum(jnp.minimum(old.horizon, limit), age)
-    flatness = jnp.maximum(jnp.minimum((math.pi / horizon) ** 2, 1), w.q)
-    flatness = jnp.minimum(flatness, (curvature + mu_psi) / L)
+    # Noise never opposes the motion that it causes, but neither does it build up speed.
+    speed = jnp.where(_is_measurable(m), 0, 0.75 + jnp.minimum(old.age, 16) / 8)
+    age = jnp.minimum(jnp.where(m.along > speed * m.length**2, old.age + 1, 0), limit)
 
-    # A step may also be lost to rounding altogether, which bounds what can be claimed.
-    size = jnp.maximum(m.size, old.origin)
-    stiffness = flatness * size**2 + m.work / L
-    unseen = jnp.where(stiffness > 0, eps * m.size**2 / stiffness, 0)
-    reach = flatness * size + m.drag
-    residual = ratio(m.length, reach) + unseen
-    wary_size = jnp.minimum(flatness, 1 / _ASSUMED_CONDITION) * size + _DRAG_SHARE * m.drag
-    passed = taken & (residual <= tol) & (quiet | (m.length <= tol * wary_size))
-    converged = passed & (old.passed | (m.length == 0))
-
-    # The further a step is above rounding, the longer it takes to call its progress a stall.
-    falling = quiet & (search.L < w.L)
-    span = jnp.where(milestone | falling, 0, old.span + 1)
-    patience = 2 * (_PATIENCE + horizon) * jnp.sqrt(1 + ratio(m.length, m.noise))
-    stalled = span > patience
-    contradictions = jnp.where(taken, 0, old.contradictions + _line_search.must_improve(m))
-    contradicted = contradictions > _MAX_CONTRADICTIONS
-
-    residual = jnp.where(taken, residual, old.residual)
-    status = jnp.where(contradicted, Status.LINE_SEARCH_FAILED.value, RUNNING)
-    status = jnp.where(stalled, Status.PRECISION_LIMIT.value, status)
-    status = jnp.where(converged | (stalled & (residual <= tol)), Status.CONVERGED.value, status)
-    mark = jnp.where(milestone, gradient, old.mark)
-    new = Monitor(
-        residual, L * reach, curvature, old.origin, age, horizon, mark, span, passed, contradictions
+    # Time stands still while an L that is far too large comes down.
+    waiting = _line_search.is_quiet(m) & (search.L < w.L)
+    return old._replace(
+        curvature=jnp.where(_is_measurable(m), measured, old.curvature),
+        age=age,
+        horizon=jnp.maximum(jnp.minimum(old.horizon, limit), age),
+        mark=jnp.where(milestone, gradient, old.mark),
+        span=jnp.where(milestone, 0, old.span + ~waiting),
     )
-    return new, status.astype(jnp.int32)
+
+
+def _is_measurable(m: Measure) -> Array:
+    return m.length > _MEASURABLE * m.noise

@@ -14,8 +14,9 @@ from jacgm._arrays import Numeric, PyTree, real_dtype
 
 Map = Callable[[PyTree], PyTree]
 
-# A joint reduction adds its terms one by one, which loses too many digits beyond this length.
-_LONGEST_SERIAL_SUM = 2**16
+# A joint reduction adds its terms one by one, which loses digits on a long vector. And a loop
+# without library reductions is compiled to one single-threaded kernel, which suits short ones only.
+_LONGEST_SERIAL_SUM = 4095
 
 
 @contextlib.contextmanager

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import xlog1py, xlogy
 
+from jacgm import _tree
 from jacgm._arrays import PyTree, as_real
 from jacgm._module import Condition
 from jacgm.losses._linear import LinearModel
@@ -52,6 +54,16 @@ class Logistic(Binary):
 
     def _slopes(self, u: Array) -> Array:
         return -self._signs * jax.nn.sigmoid(-self._signs * u)
+
+    def _conjugates(self, slope: Array) -> Array:
+        """The convex conjugate of each term."""
+        doubt = jnp.abs(slope)
+        return xlogy(doubt, doubt) + xlog1py(1 - doubt, -doubt)
+
+    def _balanced(self, slope: Array, shape: tuple[int, ...]) -> Array:
+        """Nearby slopes that leave an intercept no gradient. Shrinking keeps them in range."""
+        up, down = (self._row_sums(self._weigh(jax.nn.relu(s)), shape) for s in (slope, -slope))
+        return slope * _tree.ratio(jnp.minimum(up, down), jnp.where(slope > 0, up, down))
 
 
 class SquaredHinge(Binary):

@@ -176,8 +176,11 @@ class LinearModel(Linear):
         gradient = self.A.adjoint(slope, self._coefficients(like))
         if not self.intercept:
             return gradient
-        summed = slope.reshape(-1, *like[1].shape).sum(axis=0)
-        return gradient, _tree.cast_like(summed, like[1])
+        return gradient, _tree.cast_like(self._row_sums(slope, like[1].shape), like[1])
+
+    def _row_sums(self, entries: Array, shape: tuple[int, ...]) -> Array:
+        """The adjoint of adding an intercept of this shape."""
+        return entries.reshape(-1, *shape).sum(axis=0)
 
     def _weigh(self, terms: Array) -> Array:
         if self.weights is None:

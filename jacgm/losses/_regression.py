@@ -41,6 +41,15 @@ class LeastSquares(LinearModel):
     def _slopes(self, u: Array) -> Array:
         return u - self.b
 
+    def _conjugates(self, slope: Array) -> Array:
+        """The convex conjugate of each term."""
+        return _tree.times(slope, slope / 2 + self.b)
+
+    def _balanced(self, slope: Array, shape: tuple[int, ...]) -> Array:
+        """Nearby slopes that leave an intercept of this shape no gradient."""
+        mass = self._row_sums(self._weigh(jnp.ones_like(slope)), shape)
+        return slope - _tree.ratio(self._row_sums(self._weigh(slope), shape), mass)
+
     def _secant(self, y: Point, z: Point) -> Array:
         change = z.image - y.image  # b, however large, drops out exactly
         return jnp.sum(self._weigh(_tree.times(change, change)))

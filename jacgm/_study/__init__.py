@@ -1,0 +1,1 @@
+"""The experiments of Florea and Vorobyov, behind `python -m jacgm study`."""
