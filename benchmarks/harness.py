@@ -90,8 +90,8 @@ def paper_problems():
 
 
 def reference(f, x0, psi):
-    """A solution to the limit of float64, which `Model.judge` then certifies."""
-    return jacgm.minimize(f, x0, psi, tol=0, max_iter=100_000, working_set=False).x
+    """A very accurate solution, which `Model.judge` then certifies."""
+    return jacgm.minimize(f, x0, psi, tol=1e-11, max_iter=100_000).x
 
 
 def calibrated(run, good, tolerances=TOLERANCES):

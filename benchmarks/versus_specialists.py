@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 import skglm
 from sklearn import linear_model
 
@@ -34,15 +35,18 @@ def skewed_matrix(m=20_000, n=50_000, seed=0):
     return scipy.sparse.csc_matrix((rng.normal(size=len(rows)), (rows, columns)), (m, n))
 
 
-def sparse_lasso():
+def sparse_lasso(unit_columns):
     """500 true non-zeros on `skewed_matrix`, and lam = lam_max / 20."""
-    return planted(skewed_matrix(), 500, np.random.default_rng(1))
+    A = skewed_matrix()
+    if unit_columns:
+        A = A @ scipy.sparse.diags(1 / scipy.sparse.linalg.norm(A, axis=0), format="csc")
+    return planted(A, 500, np.random.default_rng(1), noise=0.1 if unit_columns else 1)
 
 
-def planted(A, count, rng):
+def planted(A, count, rng, noise=1):
     truth = np.zeros(A.shape[1])
     truth[rng.choice(len(truth), count, replace=False)] = rng.normal(size=count)
-    b = A @ truth + rng.normal(size=A.shape[0])
+    b = A @ truth + noise * rng.normal(size=A.shape[0])
     return Model(A, b, l1=float(abs(A.T @ b).max()) / 20)
 
 
@@ -184,7 +188,8 @@ def main(names):
     }
     cases["wide"] = lambda: single_solve("wide lasso", wide_lasso())
     cases["path"] = lambda: path(wide_lasso())
-    cases["sparse"] = lambda: single_solve("sparse lasso", sparse_lasso())
+    cases["sparse"] = lambda: single_solve("sparse lasso", sparse_lasso(False))
+    cases["unit"] = lambda: single_solve("sparse lasso, unit columns", sparse_lasso(True))
     harness.table(
         ["ms", "fastest peer", "jacgm", "ratio", "float32 (error in F)", "first call"],
         (cases[name]() for name in names or cases),

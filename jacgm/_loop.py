@@ -167,15 +167,15 @@ def advance(
     tol: Array | None,
     until: Array,
     watch: Callable[[Run], None] | None = None,
-    enough: Array | None = None,
+    enough: Callable[[Run], Array] | None = None,
 ) -> Run:
     """Make trials until the run ends, or has done `until` iterations in all.
 
-    `watch` sees the run before each trial. A composite gradient below `enough` also ends the loop.
+    `watch` sees the run before each trial. `enough` can end the loop early.
     """
 
     def unfinished(run: Run) -> Array:
-        wanted = True if enough is None else run.step_norm >= enough
+        wanted = True if enough is None else ~enough(run)
         return (run.status == RUNNING) & (run.tally.iterations < until) & wanted
 
     def body(run: Run) -> Run:

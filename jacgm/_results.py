@@ -1,6 +1,7 @@
 """What a solve hands back."""
 
 import enum
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,6 +59,10 @@ class Counts(NamedTuple):
     backtracks: Array
     overshoots: Array
     restarts: Array
+
+    def plus(self, other: "Counts") -> "Counts":
+        """The work of both."""
+        return Counts(*map(operator.add, self, other))
 
 
 _ADVICE = {

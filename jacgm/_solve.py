@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jacgm import _implicit, _progress, _shortcuts, _tree, _unrolled
+from jacgm import _batching, _implicit, _progress, _shortcuts, _tree, _unrolled
 from jacgm._arrays import Numeric, PyTree, is_traced
 from jacgm._options import Options
 from jacgm._outcome import Outcome, conclude, solve_plainly
@@ -130,10 +130,17 @@ def _solution(task: Task, outcome: Outcome) -> Solution:
     return Solution(x=x, aux=task.problem.f._aux(x), **outcome._asdict())
 
 
+def _outcome(task: Task, options: Options) -> Outcome:
+    if options.progress:  # one bar follows the whole batch
+        return search(task, options, watched=True)[0]
+    outcome = _tree.standard_promotion()(lambda inputs: search(*inputs)[0])
+    return _batching.in_pieces(outcome, lax.stop_gradient((task, options)))
+
+
 @_tree.standard_promotion()
 def _minimize(task: Task, options: Options) -> Solution:
     if options.unroll is None:
-        solution = differentiable(task, options, search(task, options, watched=options.progress)[0])
+        solution = differentiable(task, options, _outcome(task, options))
     else:
         solution = unrolled(task, options, options.progress)
     if options.progress:

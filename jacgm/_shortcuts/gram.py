@@ -45,9 +45,8 @@ def build(f: Any, rescale: bool) -> Gram:
 
     def block(A: Array, weights: Array) -> Array:
         A = A if mean is None else A - mean
-        return _square(
-            (A if f.weights is None else A * jnp.sqrt(weights)[:, None]).astype("float32")
-        )
+        B = (A if f.weights is None else A * jnp.sqrt(weights)[:, None]).astype(jnp.float32)
+        return lax.dot_general(B, B, (((0,), (0,)), ((), ())), precision="highest")
 
     def add_block(i: Array, matrix: Array) -> Array:
         rows = (lax.dynamic_slice_in_dim(a, i * _BLOCK_ROWS, _BLOCK_ROWS) for a in (A, weights))
@@ -72,17 +71,6 @@ def build(f: Any, rescale: bool) -> Gram:
     unit = jnp.where(typical > 0, jnp.sqrt(typical / mass), 1)
     scales = (jnp.ones((), A.dtype) if scale is None else scale, unit)
     return Gram(Coordinates(scales, mean), matrix, mass * unit**2)
-
-
-def _square(B: Array) -> Array:
-    """B^T B, from three of its four blocks."""
-
-    def product(P: Array, Q: Array) -> Array:
-        return lax.dot_general(P, Q, (((0,), (0,)), ((), ())), precision="highest")
-
-    left, right = jnp.array_split(B, 2, axis=1)
-    corner = product(left, right)
-    return jnp.block([[product(left, left), corner], [corner.T, product(right, right)]])
 
 
 class Model(Loss):

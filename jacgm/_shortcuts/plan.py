@@ -103,8 +103,8 @@ def _ladder(f: Any) -> Plan:
             Level(max(int(n * share / 2), 1), share, gram=False)
             for share in (_LARGEST_SHARE / 8, _LARGEST_SHARE)
         )
-    # A lasso has at most m non-zeros. A set needs some room beyond its support.
-    last = max(min(int(n * _LARGEST_SHARE), m + m // 4), 1)
+    # A lasso has at most m non-zeros.
+    last = max(min(int(n * _LARGEST_SHARE), -(-m // 128) * 128), 1)
     first = min(last, 256 if last >= 512 else 128)
     sizes = {first, last} | ({math.isqrt(first * last)} if last > 8 * first else set())
     return tuple(Level(k, 1.0, _gram_pays(f, k)) for k in sorted(sizes))

@@ -8,29 +8,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jacgm import _loop, _tree
+from jacgm import _tree
 from jacgm._arrays import PyTree
-from jacgm._coordinates import Conditioning, Coordinates
+from jacgm._coordinates import Conditioning
 from jacgm._module import is_valid
-from jacgm._oracle import Problem
 from jacgm._outcome import Goal, Outcome, solve_plainly
 from jacgm._results import Counts, State, Status
 from jacgm._shortcuts import gram, working_set
-from jacgm._shortcuts.plan import Level, Plan, coefficient_penalty
+from jacgm._shortcuts.descent import Start, can_rescale, descend
+from jacgm._shortcuts.plan import Level, Plan
 from jacgm._stopping import RUNNING
 from jacgm._task import Task
 from jacgm.losses._base import Point
-from jacgm.prox._elementwise import Shrinkage, Zero
 
-# A round lowers the composite gradient by at most these factors: on a set that is known to lack
-# columns, and on a float32 Gram matrix, whose rounding is not far below.
-_CROWDED_GAIN = 1e-2
-_GRAM_GAIN = 1e-5
+# A round may raise F by this many rounding errors.
+_SLACK = 16
 # The support may fill this much of a set before the next level takes over; the last level, more.
-_ROOM, _LAST_ROOM = 0.75, 0.95
+_ROOM, _LAST_ROOM = 0.85, 0.98
 # Rounds that have not settled by then are cycling on rounding.
 _MAX_ROUNDS = 50
 _GIVEN_UP = -2
+_CHECK: Any = Counts._make((1, 1, 1, 1, 0, 0, 0))  # one call of each oracle
 
 
 class Launch(NamedTuple):
@@ -66,13 +64,8 @@ def launch(task: Task, plan: Plan) -> Launch:
     image = jax.eval_shape(f._image, x)
     at_origin = _tree.largest(x) == 0
     point = Point(x, lax.cond(at_origin, lambda: _tree.zeros_like(image), lambda: f._image(x)))
-    shared = gram.build(f, _can_rescale(task)) if plan[0].columns is None else None
+    shared = gram.build(f, can_rescale(task)) if plan[0].columns is None else None
     return Launch(point, f._gradient(point), shared)
-
-
-def _can_rescale(task: Task) -> bool:
-    """Columns of one length converge faster. These penalties have no bound to round across."""
-    return task.method._is_free and isinstance(coefficient_penalty(task.problem), Shrinkage | Zero)
 
 
 def solve_in_rounds(
@@ -122,7 +115,7 @@ def solve_in_rounds(
     def fall_back() -> tuple[Outcome, Launch]:
         # Under vmap this runs for finished instances too, so they get no iterations.
         rest = goal._replace(max_iter=jnp.where(done, 0, goal.max_iter - progress.iterations))
-        if _can_rescale(task) and goal.conditioning.scale is None:
+        if can_rescale(task) and goal.conditioning.scale is None:
             rest = rest._replace(conditioning=Conditioning(None, True, True, exact=True))
         outcome = solve_plainly(task._replace(start=x), rest, horizon=progress.horizon)
         point = problem.f._lift(outcome.state.x)
@@ -130,27 +123,12 @@ def solve_in_rounds(
             iterations=outcome.iterations + progress.iterations,
             residual=jnp.where(outcome.iterations > 0, outcome.residual, progress.residual),
             guarantee=zero,  # the proof does not cover the way to this run's start
-            counts=_tree.add_scaled(outcome.counts, 1, progress.counts),
+            counts=outcome.counts.plus(progress.counts),
         )
         return outcome, Launch(point, problem.f._gradient(point), None)
 
     outcome, end = lax.cond(done, accept, fall_back)
     return outcome, end._replace(shared=start.shared)
-
-
-def _stand_in(
-    task: Task, level: Level, shared: gram.Gram | None, gradient: PyTree
-) -> tuple[Task, Coordinates]:
-    """The task to iterate on in place of `task`, whose start has the given gradient."""
-    rescale = _can_rescale(task)
-    if not level.gram:
-        return task.conditioned(Conditioning(None, rescale, task.method._is_free, exact=True))
-    matrix = shared or gram.build(task.prepared().problem.f, rescale)
-    coordinates = matrix.coordinates
-    (_, psi), method, start = task.in_coordinates(coordinates)
-    model = gram.Model(matrix, start, coordinates.pull_back(gradient))
-    # The model's values are rounded to float32. The round as a whole is checked for descent.
-    return Task(Problem(model, psi), method._replace(monotone=False), start), coordinates
 
 
 def _round(
@@ -159,45 +137,30 @@ def _round(
     problem = task.prepared().problem
     chosen = working_set.select(problem, level, p.point.x, p.gradient)
     part = Task(chosen.problem, task.method, chosen.take(p.point.x))
-    inner, coordinates = _stand_in(part, level, shared, chosen.take(p.gradient))
-
-    def composite_gradient(u: PyTree, gradient: PyTree, L: Array) -> Array:
-        z = inner.problem.descend(u, coordinates.pull_back(chosen.take(gradient)), L)
-        return (L + inner.method.mu_psi) * _tree.norm(_tree.sub(z, u))
-
-    run = _loop.begin(*inner, horizon=p.horizon)
-    gain = jnp.where(chosen.crowded, _CROWDED_GAIN, _GRAM_GAIN if level.gram else 0)
-    enough = gain * composite_gradient(inner.start, p.gradient, run.state.L)
-    budget = goal.max_iter - p.iterations
-    run = _loop.advance(inner.problem, inner.method, run, goal.tol, budget, enough=enough)
+    matrix = (shared or gram.build(chosen.problem.f, can_rescale(part))) if level.gram else None
+    rest = goal._replace(max_iter=goal.max_iter - p.iterations)
+    start = Start(p.point.image, chosen.take(p.gradient), p.horizon, rough=chosen.crowded)
+    found = descend(part, matrix, rest, start)
 
     # The check: the true composite gradient at x, inside the set and outside it.
-    L, x_part = run.state.L, coordinates.to_user(run.state.x)
-    point = Point(chosen.put(x_part, p.point.x), chosen.problem.f._image(x_part))
+    point, L = Point(chosen.put(found.x, p.point.x), found.image), found.L
     gradient, value = problem.f._gradient(point), problem.value(point)
-    outside = jnp.zeros_like(L)
-    if level.columns is not None:
-        moved = chosen.put(_tree.zeros_like(x_part), problem.descend(point.x, gradient, L))
-        outside = (L + inner.method.mu_psi) * _tree.norm(moved)
-    inside = composite_gradient(run.state.x, gradient, L)
-    checked = _tree.ratio(jnp.hypot(inside, outside), run.monitor.yardstick)
-    residual = jnp.maximum(run.monitor.residual, checked)
+    moved = chosen.put(_tree.zeros_like(found.x), problem.descend(point.x, gradient, L))
+    outside = (L + problem.psi.mu) * _tree.norm(moved)
+    checked = _tree.ratio(jnp.hypot(found.composite, outside), found.yardstick)
+    residual = jnp.maximum(found.residual, checked)
 
-    eps = _tree.epsilon(value)
-    improved = value <= p.value + 16 * eps * (jnp.abs(value) + L * _tree.dot(*[run.state.x] * 2))
-    converged = (run.status == Status.CONVERGED.value) & (residual <= goal.tol)
-    stuck = (run.status > Status.CONVERGED.value) & (outside <= inside)
-    status = jnp.where(stuck | ~improved, _GIVEN_UP, jnp.where(converged, run.status, RUNNING))
-    counts = _tree.add_scaled(p.counts, 1, _loop.counts(inner.problem, inner.method, run.tally))
+    rounding = _tree.epsilon(value) * (jnp.abs(value) + L * _tree.dot(found.x, found.x))
+    improved = value <= p.value + _SLACK * rounding
+    converged = (found.status == Status.CONVERGED.value) & (residual <= goal.tol)
+    stuck = (found.status > Status.CONVERGED.value) & (outside <= found.composite)
     return _Progress(
         *_tree.where(improved, (point, gradient, value), p[:3]),
         L=L,
-        horizon=run.monitor.horizon,
+        horizon=found.horizon,
         residual=jnp.where(improved, residual, p.residual),
-        iterations=p.iterations + run.tally.iterations,
-        counts=_tree.add_scaled(
-            counts, 1, Counts(1, 1, 1, 2 + (level.columns is not None), 0, 0, 0)
-        ),
+        iterations=p.iterations + found.iterations,
+        counts=p.counts.plus(found.counts).plus(_CHECK),
         rounds=p.rounds + 1,
-        status=status,
+        status=jnp.where(stuck | ~improved, _GIVEN_UP, jnp.where(converged, found.status, RUNNING)),
     )

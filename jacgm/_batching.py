@@ -1,0 +1,48 @@
+"""Work through a large batch in pieces.
+
+Under `vmap`, every instance pays for as many trials as the slowest one. In pieces, it pays for the
+slowest of its piece, and a piece's data stays in the cache from one trial to the next.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jacgm._arrays import PyTree
+
+_PIECE = 64  # enough instances to fill vector units and to make a matrix product efficient
+
+
+def in_pieces(fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
+    """`fn(inputs)`, with a batching rule. The inputs must be constants to every derivative."""
+    # An accelerator wants the whole batch at once, and slicing a sharded one would gather it.
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return fn(inputs)
+    single = custom_vmap(fn)
+
+    @single.def_vmap
+    def batched(size: int, is_batched: Any, inputs: PyTree) -> tuple[PyTree, PyTree]:
+        mapped = jax.vmap(fn, jax.tree.map(lambda b: 0 if b else None, tuple(is_batched)))
+
+        def piece(i: Any) -> PyTree:
+            def cut(leaf: Array, b: bool) -> Array:
+                return lax.dynamic_slice_in_dim(leaf, i * _PIECE, _PIECE) if b else leaf
+
+            return mapped(jax.tree.map(cut, inputs, is_batched[0]))
+
+        if size < 4 * _PIECE:
+            results = mapped(inputs)
+        else:
+            # A slice that would pass the end starts earlier, so the last piece may overlap.
+            pieces = -(-size // _PIECE)
+            place = jnp.arange(size)
+            place += jnp.where(place >= (pieces - 1) * _PIECE, pieces * _PIECE - size, 0)
+            stacked = lax.map(piece, jnp.arange(pieces))
+            results = jax.tree.map(lambda a: a[place // _PIECE, place % _PIECE], stacked)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return single(inputs)
