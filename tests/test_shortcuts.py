@@ -1,0 +1,148 @@
+"""Working sets, Gram matrices, and the duality gaps that certify them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+from sklearn.linear_model import Lasso
+
+import jacgm
+from jacgm import Status, duality_gap, losses, max_weight, minimize, prox
+from tests.support import ACCURACY, elastic_net_solution, regression, relative_error
+
+rng = np.random.default_rng(0)
+WIDE = rng.normal(size=(100, 1200)) * rng.uniform(0.5, 2, 1200) + 0.5
+TARGET = WIDE[:, :6] @ rng.normal(size=6) + rng.normal(size=100) + 3
+GROUPS = rng.permutation(1200) // 3
+SPARSE = scipy.sparse.csr_array(WIDE * (rng.random(WIDE.shape) < 0.1))
+
+
+def reference(A, lam, intercept=False):
+    fit = Lasso(lam / len(TARGET), fit_intercept=intercept, tol=1e-13, max_iter=10**6).fit(
+        A, TARGET
+    )
+    return np.append(fit.coef_, fit.intercept_) if intercept else fit.coef_
+
+
+def assert_shortcut(solution):
+    assert solution.converged and solution.guarantee == 0  # the plain method would claim one
+
+
+@pytest.mark.parametrize("columns", [1200, 1000])
+def test_a_wide_lasso(dtype, columns):
+    A = WIDE[:, :columns]
+    solution = (
+        minimize(
+            losses.LeastSquares(A, TARGET, intercept=True), (jnp.zeros(columns), 0.0), prox.L1(30)
+        )
+        if columns == 1200
+        else minimize(losses.LeastSquares(A, TARGET), jnp.zeros(columns), prox.L1(30))
+    )
+    assert_shortcut(solution)
+    x = np.hstack(solution.x)
+    assert relative_error(x, reference(A, 30, columns == 1200)) < 2 * ACCURACY[dtype]
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_a_sparse_lasso_outgrows_each_working_set_in_turn(intercept):
+    f = losses.LeastSquares(SPARSE, TARGET, intercept=intercept)
+    x0 = (jnp.zeros(1200), 0.0) if intercept else jnp.zeros(1200)
+    lams = max_weight(f, prox.L1(1)) * np.array([1, 0.7, 0.1])
+    solution = jacgm.path(f, x0, prox.L1, lams, working_set=True)
+    assert solution.converged.all()
+    for x, lam in zip(np.column_stack(jax.tree.leaves(solution.x)), lams, strict=True):
+        assert_allclose(x, reference(SPARSE.toarray(), lam, intercept), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "psi"),
+    [
+        (losses.LeastSquares, prox.GroupL1(40 + np.arange(400.0) / 20, GROUPS)),
+        (losses.LeastSquares, prox.ElasticNet(np.linspace(1, 2, 1200), 40, positive=True)),
+        (losses.Logistic, prox.L1(4)),
+        (losses.Logistic, prox.SparseGroupL1(2, 3, GROUPS)),
+    ],
+)
+def test_shortcuts_agree_with_the_plain_method(kind, psi):
+    f = kind(
+        WIDE, TARGET > 3 if kind is losses.Logistic else TARGET, weights=np.linspace(0, 2, 100)
+    )
+    fast, plain = (
+        minimize(f, jnp.zeros(1200), psi, working_set=w, tol=1e-9) for w in ("auto", False)
+    )
+    assert_shortcut(fast)
+    assert relative_error(fast.x, plain.x) < 1e-7 and plain.guarantee > 0
+    assert duality_gap(f, psi, fast.x) < 1e-7 * fast.value
+
+
+def test_a_gram_matrix_in_float32_is_refined_to_float64():
+    A, b = regression(2500, 40)
+    A = (A + 5) * np.geomspace(1e-3, 1e3, 40)
+    A[:, 7] = 1.1
+    w = np.linspace(0, 1, 2500)
+    solution = minimize(
+        losses.LeastSquares(A, b, w, True), (jnp.zeros(40), 0.0), prox.Ridge(1e-3), tol=1e-11
+    )
+    assert_shortcut(solution)
+    mean, level = w @ A / w.sum(), w @ b / w.sum()
+    B = (A - mean) * np.sqrt(w)[:, None]
+    exact = np.linalg.solve(B.T @ B + 1e-3 * np.eye(40), B.T @ (np.sqrt(w) * (b - level)))
+    assert_allclose(np.hstack(solution.x), [*exact, level - mean @ exact], rtol=1e-7, atol=1e-12)
+
+
+def test_batches_derivatives_and_failures_with_a_working_set():
+    def solve(lam, max_iter):
+        f = losses.LeastSquares(WIDE, TARGET)
+        solution = minimize(f, jnp.zeros(1200), prox.L1(lam), max_iter=max_iter)
+        return solution.x.sum(), solution
+
+    lams, budgets = jnp.array([60, 60, np.nan, -1]), jnp.array([10_000, 5, 10_000, 10_000])
+    slope, batch = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))(lams, budgets)
+    assert batch.status.tolist() == [Status.CONVERGED, Status.MAX_ITER, *2 * [Status.NON_FINITE]]
+    assert batch.iterations[1:].tolist() == [5, 0, 0]
+    x = reference(WIDE, 60)
+    active = WIDE[:, x != 0]
+    assert_allclose(
+        slope[0], -np.linalg.solve(active.T @ active, np.sign(x[x != 0])).sum(), rtol=1e-6
+    )
+    assert np.isnan(slope[1:]).all()
+
+
+GROUPS_12 = np.arange(12) // 3
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("kind", [losses.LeastSquares, losses.Logistic])
+@pytest.mark.parametrize(
+    "make", [prox.L1, lambda s: prox.ElasticNet(s, 2), lambda s: prox.GroupL1(s, GROUPS_12)]
+)
+def test_the_gap_is_a_bound_and_the_largest_weight_is_sharp(make, kind, intercept):
+    A, b = regression()
+    f = kind(A, b > 1 if kind is losses.Logistic else b + 1, np.linspace(0.5, 2, 30), intercept)
+    x0 = (jnp.zeros(12), jnp.zeros(())) if intercept else jnp.zeros(12)
+    top = max_weight(f, make(1.0))
+    above, below, solution = (
+        minimize(f, x0, make(s * top), tol=1e-10) for s in (1.0001, 0.9999, 0.3)
+    )
+    assert not f._coefficients(above.x).any() and f._coefficients(below.x).any()
+
+    def excess_and_gap(distance):
+        x = jax.tree.map(
+            lambda v: v + distance * jnp.cos(jnp.arange(v.size)).reshape(v.shape), solution.x
+        )
+        psi = make(0.3 * top)
+        return f(x) + psi(f._coefficients(x)) - solution.value, duality_gap(f, psi, x)
+
+    excess, gap = jax.jit(jax.vmap(excess_and_gap))(jnp.array([0, 1e-3, -0.1, 10]))
+    assert gap[0] < 1e-8 and np.all(gap[1:] >= excess[1:]) and np.isfinite(gap).all()
+
+
+def test_the_gap_of_a_known_solution_and_of_an_unknown_pair():
+    A, b = regression()
+    f = losses.LeastSquares(A, b)
+    assert duality_gap(f, prox.L1(2), elastic_net_solution(A, b, 2)) < 1e-12
+    assert_allclose(max_weight(f, prox.L1(2)), abs(b @ A).max() / 2)
+    with pytest.raises(TypeError, match="psi"):
+        duality_gap(f, prox.Simplex(), np.zeros(12))
