@@ -188,7 +188,8 @@ class Conditioning(Module):
 
 def row_weights(f: LinearModel, dtype: Any) -> Array:
     """One weight for each row of the matrix."""
-    return f._weigh(jnp.ones(f._target.shape, dtype)).reshape(len(f._target), -1).mean(axis=1)
+    weights = f._weigh(jnp.ones_like(f._target, dtype))
+    return weights.mean(range(1, weights.ndim))
 
 
 def _from_columns(f: Any, x: PyTree, auto: bool, centre: bool) -> tuple[PyTree, Array]:

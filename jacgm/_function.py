@@ -8,6 +8,8 @@ import jax
 from jacgm._arrays import PyTree, is_numeric
 from jacgm._module import Module
 
+_JITTED: Any = type(jax.jit(lambda: None))
+
 
 class Opaque(Module):
     """Any Python object as a pytree without leaves. It compares by value where it can."""
@@ -53,6 +55,8 @@ class Function(Module):
     ) -> None:
         if not callable(fn):
             raise TypeError(f"{name} must be callable, but it is of type {type(fn).__name__}")
+        if isinstance(fn, _JITTED) and not (args or keywords):
+            fn = fn.__wrapped__  # its own jit would keep what it captures as constants
         self.parts = jax.tree.map(_as_leaf, (fn, args, keywords or {}))
 
     def __call__(self, *inputs: PyTree) -> Any:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -124,11 +125,18 @@ def _perturbed(
     return rebuild, [leaves[i] for i in moving], [tangents[i] for i in moving]
 
 
-def _to_real(x: PyTree) -> PyTree:
-    return jax.tree.map(lambda v: jnp.stack([v.real, v.imag]) if jnp.iscomplexobj(v) else v, x)
+def _to_real(x: PyTree) -> Array:
+    """x as one real vector. In pieces, a part without a tangent could not be transposed."""
+    parts = jax.tree.map(lambda v: (v.real, v.imag) if jnp.iscomplexobj(v) else v, x)
+    return jnp.concatenate([part.ravel() for part in jax.tree.leaves(parts)])
 
 
-def _from_real(parts: PyTree, like: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda p, v: jax.lax.complex(p[0], p[1]) if jnp.iscomplexobj(v) else p, parts, like
-    )
+def _from_real(vector: Array, like: PyTree) -> PyTree:
+    leaves, structure = jax.tree.flatten(like)
+    pieces = jnp.split(vector, np.cumsum([_tree.real_size(leaf) for leaf in leaves])[:-1])
+
+    def restore(piece: Array, leaf: Array) -> Array:
+        piece = jax.lax.complex(*jnp.split(piece, 2)) if jnp.iscomplexobj(leaf) else piece
+        return piece.reshape(leaf.shape).astype(leaf.dtype)
+
+    return structure.unflatten(map(restore, pieces, leaves))

@@ -61,7 +61,8 @@ def first_state(problem: Problem, method: Method, start: PyTree, L0: Array) -> S
         return State(problem.f._lift(start.x), problem.f._lift(start.d), L, t, method._q(L))
     x = problem.f._lift(start)
     L = _line_search.admissible(method, L0 if method.L0 is None else method.L0)
-    return State(x, _tree.zeros_like(x), L, method._t0(L), method._q(L))
+    # x - x is sharded as x is; a constant 0 would be replicated.
+    return State(x, _tree.sub(x, x), L, method._t0(L), method._q(L))
 
 
 def begin(

@@ -79,7 +79,7 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
 
     length, size, drag = jnp.sqrt(ss), jnp.sqrt(zz), jnp.sqrt(dd)
     curvature = jnp.where(ss == 0, 0, bend / ss).astype(L.dtype)
-    curvature = jnp.where(jnp.isfinite(f_z + ss + zz), curvature, jnp.nan)
+    curvature = jnp.where(jnp.isfinite(f_z + ss + zz + gz), curvature, jnp.nan)
     noise = eps * (size + drag)
     return Measure(
         length, size, along, drag, work, noise, curvature, f_z, psi_z, sound, took_gradient

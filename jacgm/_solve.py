@@ -9,9 +9,10 @@ from jax import lax
 
 from jacgm import _batching, _implicit, _progress, _shortcuts, _tree, _unrolled
 from jacgm._arrays import Numeric, PyTree, is_traced
+from jacgm._module import is_valid
 from jacgm._options import Options
 from jacgm._outcome import Outcome, conclude, solve_plainly
-from jacgm._results import ConvergenceWarning, Solution, status_codes
+from jacgm._results import ConvergenceWarning, Solution, Status, status_codes
 from jacgm._staging import compiled
 from jacgm._task import MEMORY_LIMIT, Task, make_task
 from jacgm.methods import ACGM, Method
@@ -113,7 +114,9 @@ def differentiable(task: Task, options: Options, outcome: Outcome) -> Solution:
     """The solution, with implicit derivatives."""
     task = task.prepared()
     x, value = _implicit.attach(task.problem, options.anchor(task, outcome))
-    return _solution(task, outcome._replace(state=outcome.state._replace(x=x), value=value))
+    return _solution(
+        task, options, outcome._replace(state=outcome.state._replace(x=x), value=value)
+    )
 
 
 def unrolled(task: Task, options: Options, watched: bool = False) -> Solution:
@@ -122,10 +125,12 @@ def unrolled(task: Task, options: Options, watched: bool = False) -> Solution:
     watch = functools.partial(_progress.watch, total=goal.max_iter) if watched else None
     inner, coordinates = task.conditioned(goal.conditioning)
     run = _unrolled.solve(inner, goal.tol, options.unroll or 0, watch)
-    return _solution(task, conclude(inner, coordinates, run))
+    return _solution(task, options, conclude(inner, coordinates, run))
 
 
-def _solution(task: Task, outcome: Outcome) -> Solution:
+def _solution(task: Task, options: Options, outcome: Outcome) -> Solution:
+    status = jnp.where(is_valid(options), outcome.status, Status.NON_FINITE.value)
+    outcome = outcome._replace(status=status)
     x = outcome.state.x
     return Solution(x=x, aux=task.problem.f._aux(x), **outcome._asdict())
 

@@ -54,8 +54,9 @@ class Staged(Module):
         entry = _programs.get(key)
         if entry is None or not _same(entry.variables, list(_variables(objects, set()))):
             _forget(key)
-            closed, output = jax.make_jaxpr(lambda *a: apply(*a), return_shape=True)(owner, *inputs)
-            program = _Program(closed.jaxpr, output)
+            closed, output = _trace(apply, owner, *inputs)
+            # Newer JAX keeps the captured values inside the jaxpr, and this copy drops them.
+            program = _Program(closed.jaxpr.replace(constvars=closed.jaxpr.constvars), output)
             entry = _Entry(program, list(closed.consts), list(_variables(objects, set())))
             if not is_traced(entry.captured):
                 _remember(key, entry, objects)
@@ -83,6 +84,14 @@ def compiled(fn: Callable[..., Any], *args: PyTree) -> Any:
         if all(program.reusable for program in programs):
             _executables[fn, programs] = executable
     return executable(*args)
+
+
+def _trace(apply: Callable[..., Any], *arguments: PyTree) -> tuple[Any, PyTree]:
+    # JAX gets leaves only, so that its caches see no user function, and keep none alive.
+    leaves, structure = jax.tree.flatten(arguments)
+    return jax.make_jaxpr(lambda *flat: apply(*structure.unflatten(flat)), return_shape=True)(
+        *leaves
+    )
 
 
 def _remember(key: Hashable, entry: _Entry, objects: list[Any]) -> None:

@@ -147,10 +147,12 @@ def _observe(
     uncertainty = search.steepest * (m.noise / m.length) ** 2
     measured = jnp.maximum(m.curvature, uncertainty)
 
-    # Fast progress refutes an old estimate of the conditioning.
+    # Fast progress refutes an old estimate of the conditioning; by halves, because the gradient
+    # also plunges when the flattest direction merely swings through its optimum.
     gradient = L * (m.length + m.noise)
     milestone = gradient * _MILESTONE < old.mark
-    limit = jnp.where(milestone & jnp.isfinite(old.mark), old.span + 1, jnp.inf)
+    limit = jnp.maximum(old.span + 1, old.horizon / 2)
+    limit = jnp.where(milestone & jnp.isfinite(old.mark), limit, jnp.inf)
     # Noise never opposes the motion that it causes, but neither does it build up speed.
     speed = jnp.where(_is_measurable(m), 0, 0.75 + jnp.minimum(old.age, 16) / 8)
     age = jnp.minimum(jnp.where(m.along > speed * m.length**2, old.age + 1, 0), limit)

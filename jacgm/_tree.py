@@ -109,15 +109,19 @@ def epsilon(a: PyTree) -> float:
 
 def dots(*pairs: tuple[PyTree, PyTree]) -> tuple[Array, ...]:
     """Several real inner products over one space, in one pass over memory."""
-
-    def over_leaf(*terms: Array) -> tuple[Array, ...]:
-        if terms[0].size > _LONGEST_SERIAL_SUM:
-            return tuple(map(jnp.sum, terms))
-        zeros = tuple(np.zeros((), term.dtype) for term in terms)
-        return lax.reduce(terms, zeros, _add_each, tuple(range(terms[0].ndim)))
-
     products = [jax.tree.leaves(jax.tree.map(times, a, b)) for a, b in pairs]
-    return tuple(map(total, zip(*map(over_leaf, *products), strict=True)))
+    return tuple(map(total, zip(*map(_sums, *products), strict=True)))
+
+
+@jax.custom_jvp
+def _sums(*terms: Array) -> tuple[Array, ...]:
+    if terms[0].size > _LONGEST_SERIAL_SUM or len({term.dtype for term in terms}) > 1:
+        return tuple(map(jnp.sum, terms))
+    zeros = (np.zeros((), terms[0].dtype),) * len(terms)
+    return tuple(lax.reduce(terms, zeros, _add_each, tuple(range(terms[0].ndim))))
+
+
+_sums.defjvp(lambda terms, tangents: (_sums(*terms), tuple(map(jnp.sum, tangents))))
 
 
 def _add_each(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -22,6 +22,11 @@ def parabola(x, c=1.0, centre=1.0):
     return jnp.sum(c * (x - centre) ** 2) / 2
 
 
+@jax.jit
+def quiet_solve(c):
+    return minimize(parabola, jnp.zeros(2), args=(c,))
+
+
 def failure(*args, **options):
     with pytest.warns(ConvergenceWarning) as caught:
         solution = minimize(*args, **options)
@@ -152,9 +157,11 @@ def test_too_few_iterations():
     assert solution.status == Status.MAX_ITER and solution.iterations == 10
 
 
-@pytest.mark.parametrize("flat", [1e-4, 1e-5, 1e-6, 1e-8])
-def test_a_flat_direction_does_not_hide_behind_a_steep_one(dtype, flat):
-    solution = jax.jit(lambda c: minimize(parabola, jnp.zeros(2), args=(c,)))(jnp.array([1, flat]))
+@pytest.mark.parametrize("place", range(4))
+def test_a_flat_direction_does_not_hide_behind_a_steep_one(dtype, place):
+    # A slope below the rounding of the steep direction cannot be seen by any first-order test.
+    flat = {"float32": [1e-3, 1e-4, 1e-5, 1e-6], "float64": [1e-4, 1e-5, 1e-6, 1e-8]}[dtype][place]
+    solution = quiet_solve(jnp.array([1, flat]))
     assert not solution.converged or relative_error(solution.x, [1, 1]) < 3 * ACCURACY[dtype]
 
 

@@ -20,7 +20,7 @@ SPARSE = scipy.sparse.csr_array(WIDE * (rng.random(WIDE.shape) < 0.1))
 
 
 def reference(A, lam, intercept=False):
-    fit = Lasso(lam / len(TARGET), fit_intercept=intercept, tol=1e-13, max_iter=10**6).fit(
+    fit = Lasso(float(lam) / len(TARGET), fit_intercept=intercept, tol=1e-13, max_iter=10**6).fit(
         A, TARGET
     )
     return np.append(fit.coef_, fit.intercept_) if intercept else fit.coef_

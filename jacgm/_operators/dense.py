@@ -1,7 +1,8 @@
 """Dense matrices."""
 
-from typing import Self
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -37,7 +38,7 @@ class Dense(Matrix):
 
     def adjoint(self, r: Array, like: PyTree) -> PyTree:
         # r A, not A.T r: inside a loop, XLA's CPU backend may transpose A on every pass.
-        product = jnp.matmul(jnp.conj(r).T, self.values, precision=_PRECISION)
+        product = sum_over_rows(jnp.conj(r), self.values)
         return _tree.cast_like(jnp.conj(product).T, like)
 
     def column_spread(self, weights: Array, centre: Array) -> Array:
@@ -45,5 +46,18 @@ class Dense(Matrix):
         return jnp.sum(weights[:, None] * _tree.times(offset, offset), axis=0)
 
     def take_columns(self, columns: Array, share: float) -> tuple[Self, Array]:
-        values = self.values.at[:, columns].get(**IN_BOUNDS)
+        values = self.values.at[:, columns].get(**IN_BOUNDS, out_sharding=_layout(self.values))
         return self._replace(values=values), jnp.ones(len(columns), bool)
+
+
+def sum_over_rows(P: Array, Q: Array) -> Array:
+    """P^T Q. If the rows are sharded, every device gets the whole result."""
+    layout = _layout(Q) or _layout(P)
+    whole = layout and layout.update(spec=jax.P())
+    return jnp.tensordot(P, Q, ((0,), (0,)), precision=_PRECISION, out_sharding=whole)
+
+
+def _layout(array: Array) -> Any:
+    """The sharding of an array on a mesh with explicit axes, where results must name theirs."""
+    sharding = jax.typeof(array).sharding
+    return sharding if any(axis is not None for axis in sharding.spec) else None

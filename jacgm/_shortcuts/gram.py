@@ -14,6 +14,7 @@ from jax import Array, lax
 from jacgm import _tree
 from jacgm._arrays import PyTree
 from jacgm._coordinates import Coordinates, row_weights
+from jacgm._operators.dense import sum_over_rows
 from jacgm.losses._base import Loss, Point
 
 # Rows are converted to float32 this many at a time, so that the matrix is never copied whole.
@@ -41,12 +42,16 @@ def build(f: Any, rescale: bool) -> Gram:
     A = f.A.values
     weights = row_weights(f, A.dtype)
     mass = jnp.sum(weights)
-    mean = f.A.adjoint(_tree.ratio(weights, mass), A[0]) if f.intercept else None
+    mean = (
+        f.A.adjoint(_tree.ratio(weights, mass), jnp.zeros(A.shape[1], A.dtype))
+        if f.intercept
+        else None
+    )
 
     def block(A: Array, weights: Array) -> Array:
         A = A if mean is None else A - mean
         B = (A if f.weights is None else A * jnp.sqrt(weights)[:, None]).astype(jnp.float32)
-        return lax.dot_general(B, B, (((0,), (0,)), ((), ())), precision="highest")
+        return sum_over_rows(B, B)
 
     def add_block(i: Array, matrix: Array) -> Array:
         rows = (lax.dynamic_slice_in_dim(a, i * _BLOCK_ROWS, _BLOCK_ROWS) for a in (A, weights))

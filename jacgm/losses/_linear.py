@@ -180,7 +180,7 @@ class LinearModel(Linear):
 
     def _row_sums(self, entries: Array, shape: tuple[int, ...]) -> Array:
         """The adjoint of adding an intercept of this shape."""
-        return entries.reshape(-1, *shape).sum(axis=0)
+        return entries.sum(0 if shape else None).reshape(shape)
 
     def _weigh(self, terms: Array) -> Array:
         if self.weights is None:

@@ -104,9 +104,7 @@ def test_huber():
 
 
 def test_squared_hinge():
-    fit = svm.LinearSVC(C=0.1, fit_intercept=False, dual=True, random_state=0, **TIGHT).fit(
-        CANCER, BENIGN
-    )
+    fit = svm.LinearSVC(C=0.1, fit_intercept=False, dual=False, **TIGHT).fit(CANCER, BENIGN)
     assert_solved(
         minimize(losses.SquaredHinge(CANCER, BENIGN), np.zeros(30), prox.Ridge(10)),
         fit.coef_[0],

@@ -1,7 +1,11 @@
 import os
+from importlib.metadata import version
 
 # Tests compile hundreds of tiny programs, so optimising them costs more than it saves.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+FLAGS = " --xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):  # its older code generator is twice as quick
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + FLAGS
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax  # noqa: E402

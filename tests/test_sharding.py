@@ -1,0 +1,35 @@
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+
+def run_together(*argument_lists):
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-m", "tests.sharded", *arguments],
+            cwd=Path(__file__).parents[1],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+        for arguments in argument_lists
+    ]
+    try:
+        for process in processes:
+            output = process.communicate(timeout=600)[0]
+            assert process.returncode == 0 and "checked" in output, output
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_several_devices():
+    run_together([])
+
+
+def test_two_processes_on_loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    run_together([port, "0"], [port, "1"])
