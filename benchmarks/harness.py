@@ -1,4 +1,4 @@
-"""What every race shares: one outside accuracy, each peer's best setting, and interleaved timing."""
+"""What every race shares: one outside accuracy, each peer's best setting, and timing in turns."""
 
 import os
 import platform
@@ -143,9 +143,8 @@ def compile_time(fn, *args):
 
 def describe(*packages):
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", *packages))
-    print(
-        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, {versions}"
-    )
+    machine = f"{platform.machine()}, {os.cpu_count()} cores"
+    print(f"{machine}, Python {platform.python_version()}, {versions}")
 
 
 def table(header, rows):

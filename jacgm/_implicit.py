@@ -111,7 +111,7 @@ def _perturbed(
     Leaving the rest out spares, for one, a product with a matrix of zeros.
     """
     leaves, structure = jax.tree.flatten(problem)
-    tangents = structure.flatten_up_to(tangent)
+    tangents = _tree.branches(structure, tangent)
     moving = [
         i
         for i, leaf in enumerate(tangents)
@@ -120,7 +120,7 @@ def _perturbed(
 
     def rebuild(theta: list[Array]) -> Problem:
         changed = dict(zip(moving, theta, strict=True))
-        return structure.unflatten(changed.get(i, leaf) for i, leaf in enumerate(leaves))
+        return jax.tree.unflatten(structure, [changed.get(i, v) for i, v in enumerate(leaves)])
 
     return rebuild, [leaves[i] for i in moving], [tangents[i] for i in moving]
 
@@ -139,4 +139,4 @@ def _from_real(vector: Array, like: PyTree) -> PyTree:
         piece = jax.lax.complex(*jnp.split(piece, 2)) if jnp.iscomplexobj(leaf) else piece
         return piece.reshape(leaf.shape).astype(leaf.dtype)
 
-    return structure.unflatten(map(restore, pieces, leaves))
+    return jax.tree.unflatten(structure, map(restore, pieces, leaves))

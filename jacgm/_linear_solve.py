@@ -30,14 +30,14 @@ class _Iterate(NamedTuple):
     residual: PyTree
     direction: PyTree
     square: Array
-    count: Array
+    steps: Array
 
 
 def conjugate_gradients(S: Map, b: PyTree, goal: Array, max_iter: Array) -> tuple[PyTree, Array]:
     """Solve S x = b to a residual norm of `goal`, and say whether that was reached."""
 
     def unfinished(it: _Iterate) -> Array:
-        return (it.square > goal**2) & (it.count < max_iter) & jnp.isfinite(it.square)
+        return (it.square > goal**2) & (it.steps < max_iter) & jnp.isfinite(it.square)
 
     def improve(it: _Iterate) -> _Iterate:
         image = S(it.direction)
@@ -46,7 +46,7 @@ def conjugate_gradients(S: Map, b: PyTree, goal: Array, max_iter: Array) -> tupl
         square = dot(residual, residual)
         direction = add_scaled(residual, square / it.square, it.direction)
         x = add_scaled(it.x, length, it.direction)
-        return _Iterate(x, residual, direction, square, it.count + 1)
+        return _Iterate(x, residual, direction, square, it.steps + 1)
 
     first = _Iterate(zeros_like(b), b, b, dot(b, b), jnp.zeros((), jnp.int32))
     last = lax.while_loop(unfinished, improve, first)

@@ -147,7 +147,14 @@ def attempt(problem: Problem, method: Method, run: Run, tol: Array | None) -> Ru
     broken = run.at_rest & (astray if method.line_search else ~accepted)
     status = run.status if tol is None else jnp.where(accepted, verdict, run.status)
     status = jnp.where(exhausted, Status.LINE_SEARCH_FAILED.value, status)
-    events = (accepted, True, m.took_gradient, accepted & ~taken, halted, dropped)
+    events: tuple[Numeric, ...] = (
+        accepted,
+        True,
+        m.took_gradient,
+        accepted & ~taken,
+        halted,
+        dropped,
+    )
     return Run(
         *split(state),
         value=jnp.where(taken, m.f_z + m.psi_z, run.value),

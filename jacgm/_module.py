@@ -101,7 +101,7 @@ def modules(tree: PyTree) -> Iterable[Module]:
 def on_host(leaf: Numeric) -> Numeric:
     """A NumPy view of a visible CPU array, on which checks need no compilation."""
     if isinstance(leaf, jax.Array) and not is_traced(leaf):
-        devices = leaf.sharding.device_set
+        devices: Any = leaf.sharding.device_set
         if len(devices) == 1 and next(iter(devices)).platform == "cpu":
             return np.asarray(leaf)
     return leaf

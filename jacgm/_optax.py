@@ -30,7 +30,7 @@ class OptaxState(NamedTuple):
         failed: whether the last update could take no step, and so was 0.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name, though tuples have a count
     solver: State
     value: Array
     grad: PyTree
@@ -96,8 +96,8 @@ def _update(task: Task, count: Array) -> tuple[PyTree, OptaxState]:
         count == 0, lambda: _stepping.first(task._replace(start=x)), lambda: task.start
     )
     state, info = _stepping.following(task._replace(start=start))
-    value, gradient = jax.value_and_grad(task.problem.f._scalar)(state.x)  # type: ignore[attr-defined]
-    value = value.astype(state.L.dtype)
+    value, gradient = task.problem.f._value_and_gradient(task.problem.f._lift(state.x))
+    value, gradient = value.astype(state.L.dtype), _tree.conj(gradient)  # as JAX gives it
     new = OptaxState(count + 1, state, value, gradient, info.gradient_norm, info.failed)
     return _difference(task.problem.psi, x, state.x), new
 

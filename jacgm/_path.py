@@ -17,6 +17,7 @@ from jacgm._staging import compiled
 from jacgm._task import MEMORY_LIMIT, Task, make_task, penalty_for
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
+from jacgm.prox._elementwise import Zero
 
 
 def path(
@@ -67,7 +68,7 @@ def path(
     )
     # Built out here, the penalties are plain data, and a new `make_psi` compiles nothing.
     penalties = jax.vmap(lambda w: penalty_for(task.problem.f, make_psi(w), task.x0))(weights)
-    inputs = (task._replace(problem=Problem(task.problem.f, None)), penalties, weights, options)  # type: ignore[arg-type]
+    inputs = (task._replace(problem=Problem(task.problem.f, Zero())), penalties, weights, options)
     return _solve.warn_on_failure(compiled(_path, *inputs), inputs)
 
 

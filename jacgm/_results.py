@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jacgm._arrays import PyTree, is_traced
+from jacgm._arrays import Numeric, PyTree, is_traced
 
 
 class Status(enum.IntEnum):
@@ -52,13 +52,13 @@ class Counts(NamedTuple):
         restarts: times that the momentum was dropped.
     """
 
-    f: Array
-    grad: Array
-    psi: Array
-    prox: Array
-    backtracks: Array
-    overshoots: Array
-    restarts: Array
+    f: Numeric = 0
+    grad: Numeric = 0
+    psi: Numeric = 0
+    prox: Numeric = 0
+    backtracks: Numeric = 0
+    overshoots: Numeric = 0
+    restarts: Numeric = 0
 
     def plus(self, other: "Counts") -> "Counts":
         """The work of both."""
@@ -133,16 +133,16 @@ class Solution(NamedTuple):
         if is_traced(self.status):
             return "The status is traced: return it from the transformed function to read it."
         codes = status_codes(self.status)
-        return "\n".join(
-            f"{status.name}{f' ({codes.count(status)} of {len(codes)})' if self.status.ndim else ''}"
-            f": {_ADVICE[status]}"
-            for status in Status
-            if status in codes
-        )
+
+        def line(status: Status) -> str:
+            share = f" ({codes.count(status)} of {len(codes)})" if self.status.ndim else ""
+            return f"{status.name}{share}: {_ADVICE[status]}"
+
+        return "\n".join(line(status) for status in Status if status in codes)
 
     def __repr__(self) -> str:
         shown = (self.status, self.value, self.iterations, self.residual)
-        if is_traced(shown) or not all(isinstance(field, Array) for field in shown):
+        if is_traced(shown) or not all(isinstance(field, Array | np.ndarray) for field in shown):
             return f"Solution(x={self.x!r}, status={self.status!r}, ...)"
         if self.status.ndim:
             return f"Solution(batch of shape {self.status.shape})\n{self.message}"

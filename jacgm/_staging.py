@@ -89,9 +89,11 @@ def compiled(fn: Callable[..., Any], *args: PyTree) -> Any:
 def _trace(apply: Callable[..., Any], *arguments: PyTree) -> tuple[Any, PyTree]:
     # JAX gets leaves only, so that its caches see no user function, and keep none alive.
     leaves, structure = jax.tree.flatten(arguments)
-    return jax.make_jaxpr(lambda *flat: apply(*structure.unflatten(flat)), return_shape=True)(
-        *leaves
-    )
+
+    def flat(*leaves: Any) -> PyTree:
+        return apply(*jax.tree.unflatten(structure, leaves))
+
+    return jax.make_jaxpr(flat, return_shape=True)(*leaves)
 
 
 def _remember(key: Hashable, entry: _Entry, objects: list[Any]) -> None:

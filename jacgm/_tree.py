@@ -4,6 +4,7 @@ import contextlib
 import functools
 import operator
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -141,3 +142,8 @@ def nbytes(a: PyTree) -> int:
 def ratio(size: Array, unit: Numeric) -> Array:
     """size / unit, with 0 / 0 = 0."""
     return size / jnp.where(size == 0, 1, unit)
+
+
+def branches(structure: Any, tree: PyTree) -> list[PyTree]:
+    """The subtrees of `tree` that sit where `structure` has its leaves."""
+    return structure.flatten_up_to(tree)

@@ -20,11 +20,11 @@ from jacgm._task import Task
 
 
 class _Decision(NamedTuple):
-    """One iteration. `count` and `backtracks` are totals so far."""
+    """One iteration. `iterations` and `backtracks` are totals so far."""
 
     made: Array
     L: Array
-    count: Array
+    iterations: Array
     backtracks: Array
     dropped_before: Array
     taken: Array
@@ -52,7 +52,7 @@ def solve(task: Task, tol: Array, max_iter: int, watch: Callable[[Run], None] | 
         return new, _Decision(
             made=change.iterations > 0,
             L=new.state.L,
-            count=new.tally.iterations,
+            iterations=new.tally.iterations,
             backtracks=_loop.backtracks(new.tally),
             dropped_before=change.drops > 0,
             taken=change.overshoots == 0,
@@ -83,7 +83,7 @@ def _replay(task: Task, first: Run, decisions: _Decision) -> State:
     def iterate(state: State, decision: _Decision) -> State:
         L = decision.L * _unit(L0)
         if method.line_search:
-            L *= _unit(method.r_d) ** decision.count * _unit(method.r_u) ** decision.backtracks
+            L *= _unit(method.r_d) ** decision.iterations * _unit(method.r_u) ** decision.backtracks
         state = _tree.where(decision.dropped_before, _loop.halt(method, state), state)
         w, step = _loop.propose(problem, method, state, L)
         state = _loop.commit(problem, method, state, w, step, decision.taken)

@@ -40,7 +40,7 @@ def _squared_distance(x: PyTree, x_star: PyTree) -> np.ndarray:
         squares = _host(abs(np.asarray(leaf) - np.asarray(optimum))) ** 2
         return squares.sum(tuple(range(-np.ndim(optimum), 0)))
 
-    return sum(jax.tree.leaves(jax.tree.map(of_leaf, x, x_star)))
+    return np.sum(jax.tree.leaves(jax.tree.map(of_leaf, x, x_star)), axis=0)
 
 
 def initial_gap(
@@ -77,7 +77,7 @@ def gap_sequence(
 
     >>> import jacgm
     >>> method = jacgm.ACGM(L0=2.0, restart=False)
-    >>> history = jacgm.trace(lambda x: x**2 / 2, 2.0, method=method, iterations=3, keep_iterates=True)
+    >>> history = jacgm.trace(lambda x: x**2, 2.0, method=method, iterations=3, keep_iterates=True)
     >>> float(gap_sequence(history, 0.0, 0.0)[0])
     2.0
     """
@@ -210,7 +210,8 @@ def wall_clock(history: History, method: Method, costs: Costs = Costs()) -> np.n
 
     >>> import jacgm
     >>> method = jacgm.methods.fista(1.0)
-    >>> wall_clock(jacgm.trace(lambda x: x**2 / 2, 1.0, method=method, iterations=2), method).tolist()
+    >>> history = jacgm.trace(lambda x: x**2 / 2, 1.0, method=method, iterations=2)
+    >>> wall_clock(history, method).tolist()
     [0.0, 2.0, 4.0]
     """
     base, backtrack, overshoot = iteration_costs(method, costs)

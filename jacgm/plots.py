@@ -23,7 +23,7 @@ Methods = Mapping[str, Method] | None
 # The palette of Okabe and Ito, which readers with any colour vision can tell apart; the dashes do
 # the same in grey, and show a curve that lies on another.
 _COLOURS = ("#777777", "#E69F00", "#56B4E9", "#0072B2", "#D55E00", "#000000", "#009E73", "#CC79A7")
-_DASHES = ("-", "-.", "-", "--", "-", "--", "-", "--")
+_DASHES = ("-", "-.", "-", "--", "-", "--", "-", (0, (4, 6)))
 _PAPER_ORDER = ("FISTA-BT", "AMGS", "FISTA-CP", "MFISTA-CP", "ACGM", "MACGM", "BACGM", "BMACGM")
 
 

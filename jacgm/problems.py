@@ -53,7 +53,8 @@ def nnls(seed: int = 0, *, sparse: bool = True) -> Problem:
     A /= np.linalg.norm(A, axis=0)
     x0 = _sparse_vector(rng, 10_000, np.full(10, 4.0))
     b = A @ x0 + rng.normal(size=1000)
-    matrix = BCOO((jnp.asarray(A[stored]), np.argwhere(stored)), shape=A.shape) if sparse else A
+    entries: Any = A[stored], np.argwhere(stored)
+    matrix = BCOO(entries, shape=A.shape) if sparse else A
     return Problem(
         losses.LeastSquares(matrix, b), prox.NonNegative(), jnp.asarray(x0), _squared_norm(A)
     )

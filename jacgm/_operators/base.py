@@ -60,7 +60,7 @@ class Matrix(Operator):
         raise NotImplementedError
 
     def load(self, wanted: Array, columns: int, share: float) -> Array:
-        """How full the `wanted` columns would make the result of `take_columns`, with 1 for full."""
+        """The share of the room in `take_columns` that the `wanted` columns would fill."""
         return wanted.sum() / columns
 
     def take_columns(self, columns: Array, share: float) -> tuple[Self, Array]:

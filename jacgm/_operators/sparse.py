@@ -21,17 +21,17 @@ _CHUNK_OVERHEAD = 4  # the cost of scattering one chunk's sum, in gathered entri
 
 
 class Chunks(NamedTuple):
-    """Chunk c holds `values[c]`, at the positions `index[c]` of line `owner[c]`. 0 pads."""
+    """Chunk c holds `values[c]`, at the positions `places[c]` of line `owner[c]`. 0 pads."""
 
     values: Array
-    index: Array
+    places: Array
     owner: Array
 
     def gather(self, x: Array, lines: int) -> Array:
         """The product of each line with x."""
         # Unrolled by hand: XLA fuses this into one pass, which it does not for a reduction.
         sums = _tree.total(
-            _column(self.values[:, k], x) * x.at[self.index[:, k]].get(**IN_BOUNDS)
+            _column(self.values[:, k], x) * x.at[self.places[:, k]].get(**IN_BOUNDS)
             for k in range(self.values.shape[1])
         )
         return jnp.zeros((lines, *x.shape[1:]), sums.dtype).at[self.owner].add(sums, **IN_BOUNDS)
@@ -39,7 +39,9 @@ class Chunks(NamedTuple):
     def scatter(self, x: Array, length: int) -> Array:
         """The combination of the lines with coefficients x."""
         terms = _column(self.values, x) * x.at[self.owner].get(**IN_BOUNDS)[:, None]
-        return jnp.zeros((length, *x.shape[1:]), terms.dtype).at[self.index].add(terms, **IN_BOUNDS)
+        return (
+            jnp.zeros((length, *x.shape[1:]), terms.dtype).at[self.places].add(terms, **IN_BOUNDS)
+        )
 
 
 def _column(values: Array, x: Array) -> Array:
@@ -165,6 +167,10 @@ def _triplets(A: Any, name: str) -> tuple[Numeric, Numeric, Numeric]:
         return A.data, indices[:, 0], indices[:, 1]
     if isinstance(A, jax_sparse.COO):
         return A.data, A.row, A.col
+    return _from_compressed(A)
+
+
+def _from_compressed(A: Any) -> tuple[Numeric, Numeric, Numeric]:
     xp = jnp if is_traced(A.indptr) else np
     lines = xp.searchsorted(xp.asarray(A.indptr), xp.arange(len(A.data)), side="right") - 1
     return (

@@ -1,6 +1,6 @@
 """Run the method on a working set, through its Gram matrix if there is one."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,7 +22,7 @@ _ROUGH_GAIN = 1e-2
 # a few rounding errors of float32.
 _GRAM_NOISE = 1e-6
 _MAX_ANCHORS = 8  # each gains digits, unless float32 cannot resolve the problem
-_ANCHOR_WORK: Any = Counts._make((0, 1, 0, 1, 0, 0, 0))  # type: ignore[arg-type]
+_ANCHOR_WORK = Counts(grad=1, prox=2)
 
 
 class Start(NamedTuple):

@@ -38,7 +38,7 @@ class Gram(NamedTuple):
 
 
 def build(f: Any, rescale: bool) -> Gram:
-    """The Gram matrix of dense least squares: centred for an intercept, and with a flat diagonal."""
+    """The Gram matrix of dense least squares: centred for an intercept, with a flat diagonal."""
     A = f.A.values
     weights = row_weights(f, A.dtype)
     mass = jnp.sum(weights)

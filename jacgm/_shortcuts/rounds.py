@@ -28,7 +28,7 @@ _ROOM, _LAST_ROOM = 0.85, 0.98
 # Rounds that have not settled by then are cycling on rounding.
 _MAX_ROUNDS = 50
 _GIVEN_UP = -2
-_CHECK: Any = Counts._make((1, 1, 1, 1, 0, 0, 0))  # one call of each oracle
+_CHECK = Counts(f=1, grad=1, psi=1, prox=1)
 
 
 class Launch(NamedTuple):
@@ -154,8 +154,11 @@ def _round(
     improved = value <= p.value + _SLACK * rounding
     converged = (found.status == Status.CONVERGED.value) & (residual <= goal.tol)
     stuck = (found.status > Status.CONVERGED.value) & (outside <= found.composite)
+    point, gradient, value = _tree.where(improved, (point, gradient, value), p[:3])
     return _Progress(
-        *_tree.where(improved, (point, gradient, value), p[:3]),
+        point,
+        gradient,
+        value,
         L=L,
         horizon=found.horizon,
         residual=jnp.where(improved, residual, p.residual),

@@ -1,7 +1,7 @@
 """Losses of the form g(A x), which cost two products a trial."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -89,8 +89,10 @@ class LinearModel(Linear):
     A subclass gives `_terms` and `_slopes`, and names its target in `_target_name`.
     """
 
-    _static = ("intercept",)
+    _static: ClassVar[tuple[str, ...]] = ("intercept",)
+    _takes_complex = False
     _target_name = "y"
+    weights: Numeric
 
     def _set(self, A: Any, target: Numeric, weights: Numeric, intercept: bool) -> None:
         if not isinstance(intercept, bool | np.bool_):
@@ -162,8 +164,6 @@ class LinearModel(Linear):
                 f"the intercept in x0 has shape {np.shape(x[1])}, but must have {u.shape[1:]}"
             )
         return loss
-
-    _takes_complex = False
 
     def _is_sound(self, x: PyTree) -> Numeric:
         return super()._is_sound(self._coefficients(x))

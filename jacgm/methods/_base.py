@@ -34,6 +34,9 @@ class Method(Module):
     """
 
     _static = ("monotone", "restart", "line_search")
+    L0: Numeric
+    mu_f: Numeric
+    mu_psi: Numeric
     _extra_calls = 0  # of the gradient and of the prox, in each trial, beyond the step itself
 
     def __init__(

@@ -107,12 +107,14 @@ def match(parameter: PyTree, x: PyTree, name: str) -> PyTree:
         parameter = jnp.asarray(parameter)
     values, structure = jax.tree.flatten(parameter)
     try:
-        branches = structure.flatten_up_to(x)
+        branches = _tree.branches(structure, x)
     except (ValueError, TypeError):
         raise ValueError(
             f"{name} has structure {structure}, which does not match x's {jax.tree.structure(x)}"
         ) from None
-    return structure.unflatten([spread(v, b) for v, b in zip(values, branches, strict=True)])
+    return jax.tree.unflatten(
+        structure, [spread(v, b) for v, b in zip(values, branches, strict=True)]
+    )
 
 
 def indicator(feasible: Numeric) -> Array:

@@ -65,7 +65,7 @@ class Separable(Penalty):
     def _branches(self, x: PyTree) -> list[PyTree]:
         structure = jax.tree.structure(self.tree, is_leaf=_is_branch)
         try:
-            return structure.flatten_up_to(x)
+            return _tree.branches(structure, x)
         except (ValueError, TypeError):
             raise ValueError(
                 f"Separable: tree has structure {structure}, which does not match x's "
@@ -79,7 +79,7 @@ class Separable(Penalty):
         shared = isinstance(step, Array)
         steps = [step] * len(self._parts) if shared else self._branches(step)
         results = map(Penalty.prox, self._parts, self._branches(x), steps)
-        return jax.tree.structure(self.tree, is_leaf=_is_branch).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(self.tree, is_leaf=_is_branch), results)
 
 
 class Wrapper(Penalty):
@@ -226,9 +226,13 @@ class Orthogonal(Wrapper):
 
     def __init__(self, psi: Penalty, Q: Array | Callable[[PyTree], PyTree]) -> None:
         self.psi = as_penalty(psi)
-        self.Q: Any = Function(Q, "Q") if callable(Q) else as_inexact(Q, "Q")
-        if not callable(Q) and (np.ndim(self.Q) != 2 or len(self.Q) != len(self.Q.T)):
-            raise ValueError(f"Q must be a square matrix, but it has shape {np.shape(self.Q)}")
+        self.Q: Any
+        if callable(Q):
+            self.Q = Function(Q, "Q")
+        else:
+            self.Q = matrix = as_inexact(Q, "Q")
+            if np.ndim(matrix) != 2 or len(matrix) != len(matrix.T):
+                raise ValueError(f"Q must be a square matrix, but it has shape {np.shape(matrix)}")
         self._seal()
 
     def _conditions(self) -> Iterable[Condition]:

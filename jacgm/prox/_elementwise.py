@@ -207,7 +207,7 @@ class Box(Elementwise):
         self._seal()
 
     def _conditions(self) -> Iterable[Condition]:
-        for lower, upper in bound_pairs(self.lower, self.upper):
+        for lower, upper in _bound_pairs(self.lower, self.upper):
             yield lower <= upper, "lower must not be above upper, and neither may be NaN"
             yield (lower < np.inf) & (upper > -np.inf), "lower and upper leave no finite point"
 
@@ -223,7 +223,11 @@ class Box(Elementwise):
         return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
 
 
-def bound_pairs(lower: PyTree, upper: PyTree) -> Iterable[tuple[Numeric, Numeric]]:
+def _children(tree: PyTree) -> list[PyTree]:
+    return jax.tree.leaves(tree, is_leaf=lambda node: node is not tree)
+
+
+def _bound_pairs(lower: PyTree, upper: PyTree) -> Iterable[tuple[Numeric, Numeric]]:
     """The leaves of two bounds side by side, where either may be coarser than the other."""
     is_leaf = jax.tree_util.treedef_is_leaf
     if is_leaf(jax.tree.structure(lower)) or is_leaf(jax.tree.structure(upper)):
@@ -237,11 +241,11 @@ def bound_pairs(lower: PyTree, upper: PyTree) -> Iterable[tuple[Numeric, Numeric
                     ) from None
                 yield low, high
         return
-    lows, highs = (jax.tree.leaves(b, is_leaf=lambda v, b=b: v is not b) for b in (lower, upper))
+    lows, highs = _children(lower), _children(upper)
     if len(lows) != len(highs):
         raise ValueError("Box: lower and upper have different structures")
     for low, high in zip(lows, highs, strict=True):
-        yield from bound_pairs(low, high)
+        yield from _bound_pairs(low, high)
 
 
 class NonNegative(Box):

@@ -95,5 +95,7 @@ def _jump_signs(x: Array, lam: Array) -> Array:
         return z, z
 
     empty = (jnp.zeros((2 * n + 2, 3), x.dtype), jnp.int32(n + 1), jnp.int32(n))
+    low: Array
+    high: Array
     _, (low, high) = lax.scan(forward, empty, (x, lam[:-1], lam[1:]))
     return jnp.sign(jnp.diff(lax.scan(backward, low[-1], (low, high), reverse=True)[1]))
