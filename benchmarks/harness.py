@@ -126,6 +126,8 @@ def race(runners, rounds=7):
     for _ in range(rounds):
         for name in times:
             time.sleep(0.12)  # lets the previous runner's BLAS threads stop spinning
+            if len(times[name]) >= 3 and min(times[name]) > 1:
+                continue  # a long run averages its own noise
             first = clock(runners[name])
             times[name].append(first if first > 0.3 else clock(runners[name]))
     return {name: statistics.median(times.get(name, [np.inf])) for name in runners}

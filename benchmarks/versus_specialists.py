@@ -95,33 +95,30 @@ def cholesky(model):
     return scipy.linalg.cho_solve(factor, model.A.T @ model.b, check_finite=False)
 
 
-def single_precision(model, make_run):
-    """A runner in float32, and the relative error in F that it leaves."""
+def row(name, model, rivals, solve, good, error):
+    """Race `solve(loss, x0, tol)` against calibrated rivals."""
+    solve = jax.jit(solve)
+    inputs = model.loss(), jnp.zeros(model.A.shape[1])
     with jax.enable_x64(False):
-        run = make_run(model.loss(), jnp.zeros(model.A.shape[1]))
+        narrow = model.loss(), jnp.zeros(model.A.shape[1])
 
-    def in_float32():
+    def single():
         with jax.enable_x64(False):
-            return run()
+            return solve(*narrow, None)
 
-    return in_float32
-
-
-def row(name, model, rivals, make_run, good, error):
-    """Race `make_run(loss, x0)` against calibrated rivals."""
-    f, x0 = model.loss(), jnp.zeros(model.A.shape[1])
-    ours, single = make_run(f, x0), single_precision(model, make_run)
     jax.clear_caches()
-    first, single_error = clock(ours), error(single())
-    runners = rivals | {"jacgm": verified(ours, good), "float32": single}
-    times = harness.race(runners, rounds=5)
+    first, single_error = clock(lambda: solve(*inputs, None)), error(single())
+    ours = {
+        "default": verified(lambda: solve(*inputs, None), good),
+        "matched": calibrated(lambda tol: solve(*inputs, tol), good, harness.TOLERANCES[8:]),
+    }
+    times = harness.race(rivals | ours | {"float32": single})
     best = min(rivals, key=times.get)
     print(name, {k: ms(t) for k, t in times.items()}, file=sys.stderr)
     return [
         name,
         f"{ms(times[best])} ({best})",
-        ms(times["jacgm"]),
-        f"{times[best] / times['jacgm']:.1f}x",
+        *(f"{ms(times[k])} ({times[best] / times[k]:.1f}x)" for k in ours),
         f"{ms(times['float32'])} ({single_error:.0e})",
         f"{first:.1f} s",
     ]
@@ -136,12 +133,10 @@ def single_solve(name, model):
     else:
         rivals = {"Cholesky": verified(lambda: cholesky(model), good)}
 
-    def make_run(f, x0):
-        return lambda: jacgm.minimize(f, x0, psi).x
+    def solve(f, x0, tol):
+        return jacgm.minimize(f, x0, psi, tol=tol).x
 
-    return row(
-        name, model, rivals, make_run, good, lambda x: model.value(x) / model.value(exact) - 1
-    )
+    return row(name, model, rivals, solve, good, lambda x: model.value(x) / model.value(exact) - 1)
 
 
 def path(model):
@@ -173,10 +168,10 @@ def path(model):
     }
     rivals = {peer: calibrated(run, good, harness.TOLERANCES[12:]) for peer, run in rivals.items()}
 
-    def make_run(f, x0):
-        return lambda: jacgm.path(f, x0, jacgm.prox.L1, weights).x
+    def solve(f, x0, tol):
+        return jacgm.path(f, x0, jacgm.prox.L1, weights, tol=tol).x
 
-    return row("path of 50", model, rivals, make_run, good, error)
+    return row("path of 50", model, rivals, solve, good, error)
 
 
 def main(names):
@@ -191,7 +186,7 @@ def main(names):
     cases["sparse"] = lambda: single_solve("sparse lasso", sparse_lasso(False))
     cases["unit"] = lambda: single_solve("sparse lasso, unit columns", sparse_lasso(True))
     harness.table(
-        ["ms", "fastest peer", "jacgm", "ratio", "float32 (error in F)", "first call"],
+        ["ms", "fastest peer", "default", "matched", "float32 (error in F)", "first call"],
         (cases[name]() for name in names or cases),
     )
 

@@ -21,6 +21,7 @@ class Measure(NamedTuple):
         length: ‖s‖.
         size: ‖z‖.
         along: <s, z - x>, negative if the step opposes the motion.
+        outward: the sum over entries of s / y, the relative rate at which they grow.
         drag: ‖grad f(y)‖ / L over the entries that moved; the prox cancels the rest exactly.
         work: sum |grad f(y)| |z| + |psi(z)|, the change in F that relative changes of z cause.
         noise: the length below which a step is rounding.
@@ -33,6 +34,7 @@ class Measure(NamedTuple):
     length: Array
     size: Array
     along: Array
+    outward: Array
     drag: Array
     work: Array
     noise: Array
@@ -48,10 +50,11 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
     z, gradient = step.z.x, step.gradient
     s = _tree.sub(z, step.y.x)
     moving = jax.tree.map(lambda g, s: jnp.where(s == 0, 0, g * (1 / L)), gradient, s)
-    ss, zz, along, dd, gz = _tree.dots(
+    ss, zz, along, outward, dd, gz = _tree.dots(
         (s, s),
         (z, z),
         (s, _tree.sub(z, x)),
+        (s, jax.tree.map(_reciprocal, step.y.x, s)),
         (moving, moving),
         jax.tree.map(jnp.abs, (gradient, z)),
     )
@@ -82,5 +85,11 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
     curvature = jnp.where(jnp.isfinite(f_z + ss + zz + gz), curvature, jnp.nan)
     noise = eps * (size + drag)
     return Measure(
-        length, size, along, drag, work, noise, curvature, f_z, psi_z, sound, took_gradient
+        length, size, along, outward, drag, work, noise, curvature, f_z, psi_z, sound, took_gradient
     )
+
+
+def _reciprocal(y: Array, s: Array) -> Array:
+    """About 1 / y, but bounded by 1 / s, so that no one entry can dominate."""
+    square = _tree.times(y, y) + _tree.times(s, s)
+    return y / jnp.where(square == 0, 1, square)

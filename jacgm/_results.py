@@ -73,8 +73,8 @@ _ADVICE = {
         "has a minimum."
     ),
     Status.PRECISION_LIMIT: (
-        "Rounding stopped progress before the residual reached tol, which estimates how far off x "
-        "is. Loosen tol or use float64. If the features are in very different units, standardise "
+        "Steps became too short to make progress while the residual, the estimated error in x, was "
+        "above tol. Loosen tol or use float64. If the features are in very different units, standardise "
         'them or pass scale="auto".'
     ),
     Status.NON_FINITE: (

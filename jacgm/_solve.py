@@ -9,6 +9,7 @@ from jax import lax
 
 from jacgm import _batching, _implicit, _progress, _shortcuts, _tree, _unrolled
 from jacgm._arrays import Numeric, PyTree, is_traced
+from jacgm._audit import audit
 from jacgm._module import is_valid
 from jacgm._options import Options
 from jacgm._outcome import Outcome, conclude, solve_plainly
@@ -101,13 +102,15 @@ def search(
     goal = options.goal(task.prepared())
     if not options.plan:
         watch = functools.partial(_progress.watch, total=goal.max_iter) if watched else None
-        return solve_plainly(task, goal, watch), None
+        return audit(task, goal, solve_plainly(task, goal, watch)), None
 
     def report(p: Any) -> None:
         _progress.report(p.iterations, goal.max_iter, p.value, p.residual)
 
     start = start or _shortcuts.launch(task, options.plan)
-    return _shortcuts.solve_in_rounds(task, options.plan, goal, start, report if watched else None)
+    watcher = report if watched else None
+    outcome, end = _shortcuts.solve_in_rounds(task, options.plan, goal, start, watcher)
+    return outcome if _shortcuts.can_rescale(task) else audit(task, goal, outcome), end
 
 
 def differentiable(task: Task, options: Options, outcome: Outcome) -> Solution:
@@ -125,7 +128,9 @@ def unrolled(task: Task, options: Options, watched: bool = False) -> Solution:
     watch = functools.partial(_progress.watch, total=goal.max_iter) if watched else None
     inner, coordinates = task.conditioned(goal.conditioning)
     run = _unrolled.solve(inner, goal.tol, options.unroll or 0, watch)
-    return _solution(task, options, conclude(inner, coordinates, run))
+    outcome = conclude(inner, coordinates, run)
+    verdict = audit(*lax.stop_gradient((task, goal, outcome)))
+    return _solution(task, options, verdict._replace(state=outcome.state, value=outcome.value))
 
 
 def _solution(task: Task, options: Options, outcome: Outcome) -> Solution:

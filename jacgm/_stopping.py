@@ -29,6 +29,8 @@ _ASSUMED_CONDITION = 200
 # The gradient of f is a fair scale for the residual, but may be mostly an offset that a
 # constraint absorbs. So, until rounding forbids, count only this share of it.
 _DRAG_SHARE = 1e-4
+# Entries grow notably if their relative steps add up to this.
+_NOTABLE_GROWTH = 1e-4
 # A fall of the composite gradient by this factor is a milestone.
 _MILESTONE = 100
 # The curvature along a step is believed if the step is this many rounding errors long.
@@ -59,6 +61,7 @@ class Monitor(NamedTuple):
         age: iterations since the step last opposed the motion.
         horizon: the longest recent age.
         mark, span: the composite gradient at the last milestone, and the iterations since.
+        growing: iterations in a row in which entries moved away from 0 at a notable rate.
         streak: iterations in a row that met the tolerance.
         contradictions: see `_MAX_CONTRADICTIONS`.
     """
@@ -71,6 +74,7 @@ class Monitor(NamedTuple):
     horizon: Array
     mark: Array
     span: Array
+    growing: Array
     streak: Array
     contradictions: Array
 
@@ -87,6 +91,7 @@ def begin(curvature: Array, origin: Array, t: Array, horizon: Numeric) -> Monito
         horizon=jnp.maximum(2 * t, horizon),
         mark=zero + jnp.inf,
         span=zero,
+        growing=zero,
         streak=zero,
         contradictions=zero,
     )
@@ -113,7 +118,11 @@ def update(
     # A step may also be lost to rounding altogether, which bounds what can be claimed.
     stiffness = flatness * size**2 + m.work / L
     unseen = jnp.where(stiffness > 0, eps / 2 * m.size**2 / stiffness, 0)
-    residual = jnp.where(taken, ratio(m.length, reach) + unseen, old.residual)
+    residual = ratio(m.length, reach) + unseen
+    # An entry that outgrows every oscillation is still on its way, however small it is. That is
+    # how a coefficient looks whose feature is in far smaller units than another.
+    residual = jnp.where(new.growing > new.horizon + 2, jnp.maximum(residual, 1), residual)
+    residual = jnp.where(taken, residual, old.residual)
 
     wary_reach = (
         jnp.minimum(flatness / _MARGIN, 1 / _ASSUMED_CONDITION) * size + _DRAG_SHARE * m.drag
@@ -162,6 +171,7 @@ def _observe(
     return old._replace(
         curvature=jnp.where(_is_measurable(m), measured, old.curvature),
         age=age,
+        growing=jnp.where(m.outward > _NOTABLE_GROWTH, old.growing + 1, 0),
         horizon=jnp.maximum(jnp.minimum(old.horizon, limit), age),
         mark=jnp.where(milestone, gradient, old.mark),
         span=jnp.where(milestone, 0, old.span + ~waiting),

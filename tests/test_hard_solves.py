@@ -157,12 +157,19 @@ def test_too_few_iterations():
     assert solution.status == Status.MAX_ITER and solution.iterations == 10
 
 
-@pytest.mark.parametrize("place", range(4))
-def test_a_flat_direction_does_not_hide_behind_a_steep_one(dtype, place):
-    # A slope below the rounding of the steep direction cannot be seen by any first-order test.
-    flat = {"float32": [1e-3, 1e-4, 1e-5, 1e-6], "float64": [1e-4, 1e-5, 1e-6, 1e-8]}[dtype][place]
+@pytest.mark.parametrize("flat", [1e-4, 1e-5, 1e-6, 1e-8, 1e-12])
+def test_a_flat_direction_does_not_hide_behind_a_steep_one(dtype, flat):
     solution = quiet_solve(jnp.array([1, flat]))
     assert not solution.converged or relative_error(solution.x, [1, 1]) < 3 * ACCURACY[dtype]
+
+
+def test_one_huge_column_does_not_hide_the_others(dtype):
+    def solve(unit):
+        A = regression(50, 5)[0] * jnp.ones(5).at[0].set(unit)
+        return minimize(losses.LeastSquares(A, A.sum(1)), jnp.zeros(5))
+
+    solution = jax.vmap(solve)(jnp.array([1e4, 1e5, 1e6]))
+    assert np.all(~solution.converged | (abs(solution.x - 1).max(1) < 0.01))
 
 
 def test_a_large_gradient_on_a_bound_does_not_mask_the_rest(dtype):

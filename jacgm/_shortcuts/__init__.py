@@ -4,7 +4,8 @@ The method runs unchanged on the stand-in. Only a check of the full problem, in 
 ends the solve. If that check is never passed, the plain method takes over.
 """
 
+from jacgm._shortcuts.descent import can_rescale
 from jacgm._shortcuts.plan import Plan, make_plan
 from jacgm._shortcuts.rounds import Launch, launch, solve_in_rounds
 
-__all__ = ["Launch", "Plan", "launch", "make_plan", "solve_in_rounds"]
+__all__ = ["Launch", "Plan", "can_rescale", "launch", "make_plan", "solve_in_rounds"]
