@@ -1,11 +1,13 @@
-"""The paper's five problems against jaxopt's ProximalGradient."""
+"""The paper's five problems against jaxopt's ProximalGradient. An argument names a figure."""
 
 import statistics
+import sys
 
 import jax
 import jax.numpy as jnp
 import jaxopt
 from jax.experimental.sparse import BCOO
+from matplotlib.figure import Figure
 
 import jacgm
 from benchmarks import harness
@@ -73,13 +75,18 @@ def plain(f, x0, psi, tol=None):
 
 
 def trial_overhead(problem, model):
-    """Runners for 200 more trials, and for 200 bare pairs of products, as differences."""
+    """The time of the plain method's trials, over that of as many bare pairs of products."""
     f, psi, x0, _ = problem
     A = f.A._unpack()
 
     @jax.jit
     def bare(A, x, count):
-        return jax.lax.fori_loop(0, count, lambda _, x: A.adjoint(A.apply(x), x) / problem.Lf, x)
+        def pair(_, x):
+            x = A.adjoint(A.apply(x), x)
+            # Without a reduction, XLA would run a sparse pair on one thread only.
+            return x / (jnp.linalg.norm(x) if model.positive else problem.Lf)
+
+        return jax.lax.fori_loop(0, count, pair, x)
 
     def solve(count):
         return jacgm.minimize(f, x0, psi, tol=0, max_iter=count, working_set=False)
@@ -133,7 +140,23 @@ def measure(problem, model):
     }
 
 
-def main():
+def draw(results, path):
+    figure = Figure(figsize=(7, 2.9), layout="constrained")
+    ax = figure.subplots()
+    series = {"default": ("at its defaults", "#0072B2"), "matched": ("at a matched tolerance", "#56B4E9")}
+    for shift, (key, (label, colour)) in zip((-0.2, 0.2), series.items(), strict=True):
+        ratios = [r["jaxopt"] / r[key] for r in results.values()]
+        places = [k + shift for k in range(len(ratios))]
+        ax.bar_label(ax.bar(places, ratios, 0.38, label=f"jacgm {label}", color=colour), fmt="%.1f")
+    ax.axhline(1, color="0.3", linewidth=1, label="jaxopt at its best")
+    ax.set_xticks(range(len(results)), [name.replace("_", " ") for name in results])
+    ax.set_ylabel("times as fast as jaxopt")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False, loc="upper left")
+    figure.savefig(path, dpi=120)
+
+
+def main(figure_path=None):
     harness.describe("jaxopt")
     results = {name: measure(*case) for name, case in harness.paper_problems().items()}
     ours = ("default", "matched", "plain", "black box")
@@ -160,7 +183,9 @@ def main():
             for name, r in results.items()
         ],
     )
+    if figure_path:
+        draw(results, figure_path)
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -66,6 +66,7 @@ def path(
     options = Options(
         task, tol, max_iter, diff, working_set, progress, scale, diff_tol, diff_max_iter, limit
     )
+    weights = jnp.array(weights)
     # Built out here, the penalties are plain data, and a new `make_psi` compiles nothing.
     penalties = jax.vmap(lambda w: penalty_for(task.problem.f, make_psi(w), task.x0))(weights)
     inputs = (task._replace(problem=Problem(task.problem.f, Zero())), penalties, weights, options)

@@ -130,9 +130,9 @@ def update(
     passed = taken & (residual <= tol) & (quiet | (m.length <= tol * wary_reach))
     streak = jnp.where(passed, old.streak + 1, 0)
     # A step too short to show its curvature must at least not keep pushing the same way.
-    confirmed = (streak >= _STREAK) & (_is_measurable(m) | (new.age <= 2))
-    certain = (m.length == 0) | (m.length * _HIDDEN_CONDITION <= tol * size)
-    converged = confirmed | (passed & certain)
+    believable = _is_measurable(m) | (new.age <= 2)
+    certain = m.length * _HIDDEN_CONDITION <= tol * size
+    converged = passed & believable & ((streak >= _STREAK) | certain)
 
     # The further a step is above rounding, the longer it takes to call its progress a stall.
     stalled = new.span > 2 * (_PATIENCE + new.horizon) * jnp.sqrt(1 + ratio(m.length, m.noise))

@@ -56,6 +56,7 @@ def test_the_problems_have_the_papers_constants(name):
     assert experiment.make(1).Lf == pytest.approx(experiment.Lf, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_study_reproduces_a_row_and_draws_every_figure(tmp_path, capsys, monkeypatch):
     found = runs.run(runs.EXPERIMENTS["RR"], seed=0)
     ours = [found.mean_estimate(label) for label in runs.SEARCHING]
@@ -76,6 +77,7 @@ def test_the_study_reproduces_a_row_and_draws_every_figure(tmp_path, capsys, mon
     assert len(list(tmp_path.glob("*.png"))) == 4 and "BMACGM" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_command_solves_the_five_problems(capsys):
     assert main([]) == 0
     assert capsys.readouterr().out.count("CONVERGED") == 5

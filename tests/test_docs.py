@@ -33,6 +33,7 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_an_example_works_and_saves_its_picture(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

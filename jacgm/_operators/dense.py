@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jacgm import _tree
 from jacgm._arrays import PyTree, as_inexact
-from jacgm._operators.base import IN_BOUNDS, Matrix, require_finite
+from jacgm._operators.base import Matrix, require_finite
 
 # Accelerators would otherwise round float32 products to about three digits.
 _PRECISION = lax.Precision.HIGHEST
@@ -46,7 +46,13 @@ class Dense(Matrix):
         return jnp.sum(weights[:, None] * _tree.times(offset, offset), axis=0)
 
     def take_columns(self, columns: Array, share: float) -> tuple[Self, Array]:
-        values = self.values.at[:, columns].get(**IN_BOUNDS, out_sharding=_layout(self.values))
+        # Indices for each row, because XLA would gather whole columns into a transposed copy.
+        places = jnp.broadcast_to(columns, (self.shape[0], len(columns)))
+        if layout := _layout(self.values):
+            places = jax.sharding.reshard(places, layout)
+        values = jnp.take_along_axis(
+            self.values, places, 1, mode="promise_in_bounds", wrap_negative_indices=False
+        )
         return self._replace(values=values), jnp.ones(len(columns), bool)
 
 

@@ -22,7 +22,7 @@ class Quadratic(Linear):
             (Hermitian) part matters.
         c: the linear term, in the shape of x.
 
-    >>> float(Quadratic([[2.0]], [-1.0])(jnp.array([3.0])))
+    >>> float(Quadratic([[2.0]], [-1.0])([3.0]))
     6.0
     """
 

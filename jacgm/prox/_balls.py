@@ -103,8 +103,8 @@ class L2Ball(Ball):
 class SecondOrderCone(Penalty):
     """The constraint ‖x[1:]‖₂ <= x[0], for a real vector x.
 
-    >>> SecondOrderCone().prox(jnp.array([0.0, 3.0, 4.0]), 1.0).tolist()
-    [2.5, 1.5, 2.0]
+    >>> SecondOrderCone().prox(jnp.array([1.0, 0.0, 4.0]), 1.0).tolist()
+    [2.5, 0.0, 2.5]
     """
 
     def _value(self, x: PyTree) -> Array:

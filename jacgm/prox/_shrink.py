@@ -60,7 +60,8 @@ def project_simplex(x: Array, total: Numeric) -> Array:
     """The nearest point with non-negative entries that sum to `total`."""
     x = x - lax.stop_gradient(jnp.max(x))
     level, active = simplex_level(x, total)
-    z = jnp.where(active & ~(x < level), x - level, 0 * level)
+    # 0 * |level| is 0, unless x holds a NaN.
+    z = jnp.where(active & ~(x < level), x - level, 0 * jnp.abs(level))
     # Rounding in the level is repeated in every entry, so restore the sum.
     mass = jnp.sum(z)
     return z * lax.stop_gradient(jnp.where(mass > 0, total / mass, 1))
