@@ -143,7 +143,10 @@ def measure(problem, model):
 def draw(results, path):
     figure = Figure(figsize=(7, 2.9), layout="constrained")
     ax = figure.subplots()
-    series = {"default": ("at its defaults", "#0072B2"), "matched": ("at a matched tolerance", "#56B4E9")}
+    series = {
+        "default": ("at its defaults", "#0072B2"),
+        "matched": ("at a matched tolerance", "#56B4E9"),
+    }
     for shift, (key, (label, colour)) in zip((-0.2, 0.2), series.items(), strict=True):
         ratios = [r["jaxopt"] / r[key] for r in results.values()]
         places = [k + shift for k in range(len(ratios))]

@@ -14,7 +14,7 @@ from jax.custom_batching import custom_vmap
 
 from jacgm._arrays import PyTree
 
-_PIECE = 64  # enough instances to fill vector units and to make a matrix product efficient
+_PIECE = 64  # enough instances to fill vector units
 
 
 def in_pieces(fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
@@ -34,7 +34,12 @@ def in_pieces(fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
 
             return mapped(jax.tree.map(cut, inputs, is_batched[0]))
 
-        if size < 4 * _PIECE:
+        flags = jax.tree.leaves(is_batched[0])
+        own_matrices = any(
+            b and v.ndim > 2 for v, b in zip(jax.tree.leaves(inputs), flags, strict=True)
+        )
+        # With a shared matrix, one large product is faster than many small ones.
+        if size < 4 * _PIECE or not own_matrices:
             results = mapped(inputs)
         else:
             # A slice that would pass the end starts earlier, so the last piece may overlap.

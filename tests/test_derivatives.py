@@ -298,12 +298,13 @@ def test_one_bad_instance_neither_changes_nor_delays_the_rest():
 
 @pytest.mark.parametrize("size", [5, 300])
 def test_each_instance_gets_its_own_solve(size):
-    def solve(b, x0, lam, tol, r_d, max_iter):
+    def solve(A, b, x0, lam, tol, r_d, max_iter):
         f = losses.LeastSquares(A, b)
         return minimize(f, x0, prox.L1(lam), method=ACGM(r_d=r_d), tol=tol, max_iter=max_iter)
 
     rng = np.random.default_rng(0)
     inputs = (
+        rng.normal(size=(size, 30, 12)),
         rng.normal(size=(size, 30)),
         rng.normal(size=(size, 12)),
         rng.uniform(0, 3, size),
