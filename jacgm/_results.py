@@ -74,8 +74,8 @@ _ADVICE = {
     ),
     Status.PRECISION_LIMIT: (
         "Steps became too short to make progress while the residual, the estimated error in x, was "
-        "above tol. Loosen tol or use float64. If the features are in very different units, standardise "
-        'them or pass scale="auto".'
+        "above tol. Loosen tol or use float64. If the features are in very different units, "
+        'standardise them or pass scale="auto".'
     ),
     Status.NON_FINITE: (
         "x, f or its gradient is NaN or infinite, or a traced argument is invalid (a negative "
