@@ -9,8 +9,8 @@ from pathlib import Path
 
 import jax
 
+from jacgm._api.solve import minimize
 from jacgm._results import Status
-from jacgm._solve import minimize
 from jacgm._study.report import markdown, study
 from jacgm._study.runs import EXPERIMENTS
 

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm import _tree
-from jacgm._arrays import Numeric, PyTree, with_precision
-from jacgm._module import Module
 from jacgm._operators import Matrix
 from jacgm._oracle import Problem
 from jacgm._results import State
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree, with_precision
+from jacgm._support.module import Module
 from jacgm.losses._base import Loss, Point
 from jacgm.losses._linear import LinearModel
 from jacgm.prox._base import Penalty, match
@@ -64,7 +64,7 @@ class Coordinates(NamedTuple):
         """A bound, at least 1, on ‖u‖² / ‖x‖²: what a guarantee in u loses when restated in x."""
         if self.scale is None:
             return 1
-        shear = 1 if self.mean is None else 1 + _tree.norm(self.mean)
+        shear = 1 if self.mean is None else 1 + vectors.norm(self.mean)
         return (shear / jnp.minimum(self.least_scale, 1)) ** 2
 
     def wrap(self, problem: Problem) -> Problem:
@@ -84,7 +84,7 @@ def convert(change: Callable[[PyTree], PyTree], start: PyTree) -> PyTree:
 
 
 def _times(scale: PyTree, x: PyTree) -> PyTree:
-    return x if scale is None else jax.tree.map(_tree.scale, scale, x)
+    return x if scale is None else jax.tree.map(vectors.scale, scale, x)
 
 
 class _Loss(Loss):
@@ -173,7 +173,7 @@ class Conditioning(Module):
         """The coordinates for a prepared problem. They are constants to every derivative."""
         problem, scale = jax.lax.stop_gradient((problem, self.scale))
         if scale is not None:
-            scale = with_precision(scale, _tree.scalar_dtype(x))
+            scale = with_precision(scale, vectors.scalar_dtype(x))
             return Coordinates(_powers_of_two(match(scale, x, "scale")))
         f: Any = problem.f
         centre = self.centre and has_columns(f) and has_free_intercept(problem)
@@ -194,7 +194,7 @@ def row_weights(f: LinearModel, dtype: Any) -> Array:
 
 def _from_columns(f: Any, x: PyTree, auto: bool, centre: bool) -> tuple[PyTree, Array]:
     """Scales that give the intercept, and if `auto` every column, one spread; and the means."""
-    dtype = _tree.scalar_dtype(x)
+    dtype = vectors.scalar_dtype(x)
     weights = row_weights(f, dtype)
     weights /= _or_one(jnp.sum(weights))
     mean = jnp.zeros(f.A.shape[1], dtype)
@@ -202,7 +202,7 @@ def _from_columns(f: Any, x: PyTree, auto: bool, centre: bool) -> tuple[PyTree, 
         mean = f.A.adjoint(weights, mean)
     spread = f.A.column_spread(weights, mean)
     # A constant column has no spread but rounding, and nothing to scale by.
-    spread = jnp.where(spread > (64 * _tree.epsilon(x) * mean) ** 2, spread, 0)
+    spread = jnp.where(spread > (64 * vectors.epsilon(x) * mean) ** 2, spread, 0)
     typical = _or_one(jnp.max(spread) if auto else jnp.mean(spread))
     scale = jnp.ones((), dtype)
     if auto:

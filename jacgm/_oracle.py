@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm import _tree
-from jacgm._arrays import Numeric, PyTree
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree
 from jacgm.losses._base import Loss, Point
 from jacgm.prox._base import Penalty
 
@@ -29,7 +29,7 @@ class Problem(NamedTuple):
 
     def value(self, p: Point) -> Array:
         """F at a point."""
-        return (self.f._value(p) + self.psi(p.x)).astype(_tree.scalar_dtype(p.x))
+        return (self.f._value(p) + self.psi(p.x)).astype(vectors.scalar_dtype(p.x))
 
     def gradient(self, x: PyTree) -> PyTree:
         """The gradient of f at a point whose image is not at hand."""
@@ -37,7 +37,7 @@ class Problem(NamedTuple):
 
     def descend(self, x: PyTree, gradient: PyTree, L: Numeric) -> PyTree:
         """T_L(x) = prox(x - gradient / L, 1 / L)."""
-        return self.psi.prox(_tree.add_scaled(x, -1 / L, gradient), 1 / L)
+        return self.psi.prox(vectors.add_scaled(x, -1 / L, gradient), 1 / L)
 
     def step(self, y: Point, L: Array) -> Step:
         """The proximal gradient step from y."""
@@ -47,5 +47,5 @@ class Problem(NamedTuple):
     def epsilon(self, x: PyTree) -> float:
         """The machine epsilon of x, or the error of f or of the prox if that is larger."""
         value = jax.eval_shape(lambda f, x: f._value(f._lift(x)), self.f, x)
-        eps = _tree.epsilon(x)
+        eps = vectors.epsilon(x)
         return max(eps, float(jnp.finfo(value.dtype).eps), self.psi._inexactness(eps))

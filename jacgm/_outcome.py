@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm import _coordinates, _loop
-from jacgm._arrays import Numeric
+from jacgm import _coordinates
+from jacgm._api.task import Task
 from jacgm._coordinates import Conditioning, Coordinates
-from jacgm._loop import Run
+from jacgm._iteration import loop as _loop
+from jacgm._iteration.loop import Run
 from jacgm._results import Counts, State, Status
 from jacgm._stopping import RUNNING
-from jacgm._task import Task
+from jacgm._support.arrays import Numeric
 
 
 class Goal(NamedTuple):

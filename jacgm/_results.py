@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jacgm._arrays import Numeric, PyTree, is_traced
+from jacgm._support.arrays import Numeric, PyTree, is_traced
 
 
 class Status(enum.IntEnum):

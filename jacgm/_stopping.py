@@ -13,11 +13,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm import _line_search
-from jacgm._arrays import Numeric
-from jacgm._measure import Measure
+from jacgm._iteration import line_search as _line_search
+from jacgm._iteration.measure import Measure
 from jacgm._results import Status
-from jacgm._tree import ratio
+from jacgm._support.arrays import Numeric
+from jacgm._support.vectors import ratio
 from jacgm.methods._base import Weights
 
 RUNNING = -1

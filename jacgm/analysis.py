@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jacgm._arrays import Numeric, PyTree
 from jacgm._results import History
+from jacgm._support.arrays import Numeric, PyTree
 from jacgm.methods import BorderACGM, Method
 from jacgm.methods._amgs import AMGS
 from jacgm.methods._family import BacktrackingFISTA

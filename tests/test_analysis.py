@@ -10,7 +10,7 @@ from jacgm import ACGM, analysis, methods, plots, problems
 from jacgm.__main__ import main
 from jacgm._study import runs
 from jacgm.analysis import Costs
-from tests.support import regression
+from tests.known import regression
 
 
 def test_costs_follow_the_papers_table():

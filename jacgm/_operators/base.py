@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jacgm._arrays import Numeric, PyTree, is_traced
-from jacgm._module import Module, on_host
+from jacgm._support.arrays import Numeric, PyTree, is_traced
+from jacgm._support.module import Module, on_host
 
 # Indexing that skips the checks on indices, which cost as much as the look-up.
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}

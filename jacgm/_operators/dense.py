@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jacgm import _tree
-from jacgm._arrays import PyTree, as_inexact
 from jacgm._operators.base import Matrix, require_finite
+from jacgm._support import vectors
+from jacgm._support.arrays import PyTree, as_inexact
 
 # Accelerators would otherwise round float32 products to about three digits.
 _PRECISION = lax.Precision.HIGHEST
@@ -39,11 +39,11 @@ class Dense(Matrix):
     def adjoint(self, r: Array, like: PyTree) -> PyTree:
         # r A, not A.T r: inside a loop, XLA's CPU backend may transpose A on every pass.
         product = sum_over_rows(jnp.conj(r), self.values)
-        return _tree.cast_like(jnp.conj(product).T, like)
+        return vectors.cast_like(jnp.conj(product).T, like)
 
     def column_spread(self, weights: Array, centre: Array) -> Array:
         offset = self.values - centre
-        return jnp.sum(weights[:, None] * _tree.times(offset, offset), axis=0)
+        return jnp.sum(weights[:, None] * vectors.times(offset, offset), axis=0)
 
     def take_columns(self, columns: Array, share: float) -> tuple[Self, Array]:
         # Indices for each row, because XLA would gather whole columns into a transposed copy.

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm import _tree
-from jacgm._arrays import PyTree
-from jacgm._function import Function
 from jacgm._operators.base import Operator
-from jacgm._staging import Staged
+from jacgm._support import vectors
+from jacgm._support.arrays import PyTree
+from jacgm._support.function import Function
+from jacgm._support.tracing import Staged
 
 
 class LinearFunction(Operator):
@@ -27,9 +27,9 @@ class LinearFunction(Operator):
         return self.fn(x)
 
     def adjoint(self, r: Array, like: PyTree) -> PyTree:
-        image, pull_back = jax.vjp(self.fn, _tree.zeros_like(like))
-        (result,) = pull_back(_tree.cast_like(_tree.conj(r), image))
-        return _tree.conj(result)
+        image, pull_back = jax.vjp(self.fn, vectors.zeros_like(like))
+        (result,) = pull_back(vectors.cast_like(vectors.conj(r), image))
+        return vectors.conj(result)
 
     def bind(self, x: PyTree) -> Self:
         return self._replace(fn=Staged(Function.__call__, self.fn, x))
@@ -41,10 +41,10 @@ class LinearFunction(Operator):
         # An affine or curved map would make the cached images wrong without a trace.
         probe = jax.tree.map(_irregular, like)
         image = self.fn(probe)
-        slope = jax.jvp(self.fn, (_tree.zeros_like(like),), (probe,))[1]
-        return _tree.norm(_tree.sub(image, slope)) <= _tree.epsilon(image) ** 0.5 * _tree.norm(
-            slope
-        )
+        slope = jax.jvp(self.fn, (vectors.zeros_like(like),), (probe,))[1]
+        return vectors.norm(vectors.sub(image, slope)) <= vectors.epsilon(
+            image
+        ) ** 0.5 * vectors.norm(slope)
 
 
 def _irregular(leaf: Array) -> Array:

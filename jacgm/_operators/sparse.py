@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 from jax.experimental import sparse as jax_sparse
 
-from jacgm import _tree
-from jacgm._arrays import Numeric, PyTree, as_inexact, is_traced
 from jacgm._operators.base import IN_BOUNDS, Matrix, require_finite
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree, as_inexact, is_traced
 
 _WIDTHS = (1, 2, 4, 8, 16)  # wider chunks compile slower and run no faster
 _CHUNK_OVERHEAD = 4  # the cost of scattering one chunk's sum, in gathered entries
@@ -30,7 +30,7 @@ class Chunks(NamedTuple):
     def gather(self, x: Array, lines: int) -> Array:
         """The product of each line with x."""
         # Unrolled by hand: XLA fuses this into one pass, which it does not for a reduction.
-        sums = _tree.total(
+        sums = vectors.total(
             _column(self.values[:, k], x) * x.at[self.places[:, k]].get(**IN_BOUNDS)
             for k in range(self.values.shape[1])
         )
@@ -85,14 +85,14 @@ class Sparse(Matrix):
         return self._by_row.gather(x, self.shape[0])
 
     def adjoint(self, r: Array, like: PyTree) -> PyTree:
-        return _tree.cast_like(jnp.conj(self.by_column.gather(jnp.conj(r), self.shape[1])), like)
+        return vectors.cast_like(jnp.conj(self.by_column.gather(jnp.conj(r), self.shape[1])), like)
 
     def column_spread(self, weights: Array, centre: Array) -> Array:
         # Every entry counts |centre|², as if it were 0, and the stored ones correct that.
         values, _, owner = self.by_column
-        correction = _tree.times(values, values - 2 * centre[owner][:, None])
+        correction = vectors.times(values, values - 2 * centre[owner][:, None])
         stored = self.by_column._replace(values=correction).gather(weights, self.shape[1])
-        return jnp.maximum(stored + jnp.sum(weights) * _tree.times(centre, centre), 0)
+        return jnp.maximum(stored + jnp.sum(weights) * vectors.times(centre, centre), 0)
 
     @property
     def is_ordered(self) -> bool:

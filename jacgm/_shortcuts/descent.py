@@ -5,15 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jacgm import _loop, _tree
-from jacgm._arrays import PyTree
+from jacgm._api.task import Task
 from jacgm._coordinates import Conditioning
+from jacgm._iteration import loop as _loop
 from jacgm._outcome import Goal
 from jacgm._results import Counts
 from jacgm._shortcuts import gram
 from jacgm._shortcuts.plan import coefficient_penalty
 from jacgm._stopping import RUNNING
-from jacgm._task import Task
+from jacgm._support import vectors
+from jacgm._support.arrays import PyTree
 from jacgm.prox._elementwise import Shrinkage, Zero
 
 # On a set that is known to lack columns, the composite gradient need only fall by this factor.
@@ -71,8 +72,8 @@ def descend(task: Task, matrix: gram.Gram | None, goal: Goal, start: Start) -> D
         inner, coordinates = task.in_coordinates(matrix.coordinates), matrix.coordinates
 
     def composite(x: PyTree, gradient: PyTree, L: Array) -> Array:
-        step = _tree.sub(inner.problem.descend(x, gradient, L), x)
-        return (L + inner.method.mu_psi) * jnp.sqrt(_tree.dots((step, step))[0])
+        step = vectors.sub(inner.problem.descend(x, gradient, L), x)
+        return (L + inner.method.mu_psi) * jnp.sqrt(vectors.dots((step, step))[0])
 
     def run_from(old: Descent) -> Descent:
         problem, method, _ = inner
@@ -86,8 +87,8 @@ def descend(task: Task, matrix: gram.Gram | None, goal: Goal, start: Start) -> D
         def enough(run: _loop.Run) -> Array:
             if matrix is None:
                 return run.step_norm < rough
-            away = _tree.sub(run.state.x, old.x)
-            noise = _GRAM_NOISE * run.state.L * jnp.sqrt(_tree.dots((away, away))[0])
+            away = vectors.sub(run.state.x, old.x)
+            noise = _GRAM_NOISE * run.state.L * jnp.sqrt(vectors.dots((away, away))[0])
             return run.step_norm < jnp.maximum(rough, noise)
 
         budget = goal.max_iter - old.iterations

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jacgm import _tree
-from jacgm._arrays import PyTree
 from jacgm._coordinates import Coordinates, row_weights
 from jacgm._operators.dense import sum_over_rows
+from jacgm._support import vectors
+from jacgm._support.arrays import PyTree
 from jacgm.losses._base import Loss, Point
 
 # Rows are converted to float32 this many at a time, so that the matrix is never copied whole.
@@ -43,7 +43,7 @@ def build(f: Any, rescale: bool) -> Gram:
     weights = row_weights(f, A.dtype)
     mass = jnp.sum(weights)
     mean = (
-        f.A.adjoint(_tree.ratio(weights, mass), jnp.zeros(A.shape[1], A.dtype))
+        f.A.adjoint(vectors.ratio(weights, mass), jnp.zeros(A.shape[1], A.dtype))
         if f.intercept
         else None
     )
@@ -65,7 +65,7 @@ def build(f: Any, rescale: bool) -> Gram:
 
     diagonal = jnp.diagonal(matrix).astype(A.dtype)
     if mean is not None:  # a constant column keeps only rounding, which must not be magnified
-        diagonal = jnp.where(diagonal > mass * (64 * _tree.epsilon(A) * mean) ** 2, diagonal, 0)
+        diagonal = jnp.where(diagonal > mass * (64 * vectors.epsilon(A) * mean) ** 2, diagonal, 0)
     typical = jnp.max(diagonal) if rescale else jnp.mean(diagonal)
     scale = None
     if rescale:
@@ -86,16 +86,18 @@ class Model(Loss):
     def __init__(self, gram: Gram, anchor: PyTree, gradient: PyTree) -> None:
         self.gram, self.anchor = gram, anchor
         self.anchor_image = gram.times(anchor)
-        self.linear = _tree.sub(gradient, self.anchor_image)
+        self.linear = vectors.sub(gradient, self.anchor_image)
 
     def _image(self, x: PyTree) -> PyTree:
-        return _tree.add_scaled(self.anchor_image, 1, self.gram.times(_tree.sub(x, self.anchor)))
+        return vectors.add_scaled(
+            self.anchor_image, 1, self.gram.times(vectors.sub(x, self.anchor))
+        )
 
     def _value(self, p: Point) -> Array:
-        return _tree.dot(p.x, _tree.add_scaled(self.linear, 0.5, p.image))
+        return vectors.dot(p.x, vectors.add_scaled(self.linear, 0.5, p.image))
 
     def _gradient(self, p: Point) -> PyTree:
-        return _tree.add_scaled(p.image, 1, self.linear)
+        return vectors.add_scaled(p.image, 1, self.linear)
 
     def _secant(self, y: Point, z: Point) -> Array:
-        return _tree.dot(_tree.sub(z.image, y.image), _tree.sub(z.x, y.x))
+        return vectors.dot(vectors.sub(z.image, y.image), vectors.sub(z.x, y.x))

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm._arrays import is_traced
+from jacgm._api.task import Task
 from jacgm._coordinates import has_columns, has_free_intercept
 from jacgm._operators import Dense, Sparse
 from jacgm._oracle import Problem
 from jacgm._results import State
-from jacgm._task import Task
+from jacgm._support.arrays import is_traced
 from jacgm.losses import LeastSquares
 from jacgm.prox._base import Penalty, Sparsifier
 

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jacgm import _tree
-from jacgm._arrays import PyTree
+from jacgm._api.task import Task
 from jacgm._coordinates import Conditioning
-from jacgm._module import is_valid
 from jacgm._outcome import Goal, Outcome, solve_plainly
 from jacgm._results import Counts, State, Status
 from jacgm._shortcuts import gram, working_set
 from jacgm._shortcuts.descent import Start, can_rescale, descend
 from jacgm._shortcuts.plan import Level, Plan
 from jacgm._stopping import RUNNING
-from jacgm._task import Task
+from jacgm._support import vectors
+from jacgm._support.arrays import PyTree
+from jacgm._support.module import is_valid
 from jacgm.losses._base import Point
 
 # A round may raise F by this many rounding errors.
@@ -62,8 +62,8 @@ def launch(task: Task, plan: Plan) -> Launch:
     f: Any = task.prepared().problem.f
     x = task.x0
     image = jax.eval_shape(f._image, x)
-    at_origin = _tree.largest(x) == 0
-    point = Point(x, lax.cond(at_origin, lambda: _tree.zeros_like(image), lambda: f._image(x)))
+    at_origin = vectors.largest(x) == 0
+    point = Point(x, lax.cond(at_origin, lambda: vectors.zeros_like(image), lambda: f._image(x)))
     shared = gram.build(f, can_rescale(task)) if plan[0].columns is None else None
     return Launch(point, f._gradient(point), shared)
 
@@ -107,7 +107,7 @@ def solve_in_rounds(
     done, x, L = progress.status == Status.CONVERGED.value, progress.point.x, progress.L
 
     def accept() -> tuple[Outcome, Launch]:
-        state = State(x, _tree.zeros_like(x), L, method._t0(L), method._q(L))
+        state = State(x, vectors.zeros_like(x), L, method._t0(L), method._q(L))
         fields = (progress.value, progress.status, progress.iterations, progress.residual)
         launched = Launch(progress.point, progress.gradient, None)
         return Outcome(state, *fields, guarantee=zero, counts=progress.counts), launched
@@ -145,16 +145,16 @@ def _round(
     # The check: the true composite gradient at x, inside the set and outside it.
     point, L = Point(chosen.put(found.x, p.point.x), found.image), found.L
     gradient, value = problem.f._gradient(point), problem.value(point)
-    moved = chosen.put(_tree.zeros_like(found.x), problem.descend(point.x, gradient, L))
-    outside = (L + problem.psi.mu) * _tree.norm(moved)
-    checked = _tree.ratio(jnp.hypot(found.composite, outside), found.yardstick)
+    moved = chosen.put(vectors.zeros_like(found.x), problem.descend(point.x, gradient, L))
+    outside = (L + problem.psi.mu) * vectors.norm(moved)
+    checked = vectors.ratio(jnp.hypot(found.composite, outside), found.yardstick)
     residual = jnp.maximum(found.residual, checked)
 
-    rounding = _tree.epsilon(value) * (jnp.abs(value) + L * _tree.dot(found.x, found.x))
+    rounding = vectors.epsilon(value) * (jnp.abs(value) + L * vectors.dot(found.x, found.x))
     improved = value <= p.value + _SLACK * rounding
     converged = (found.status == Status.CONVERGED.value) & (residual <= goal.tol)
     stuck = (found.status > Status.CONVERGED.value) & (outside <= found.composite)
-    point, gradient, value = _tree.where(improved, (point, gradient, value), p[:3])
+    point, gradient, value = vectors.where(improved, (point, gradient, value), p[:3])
     return _Progress(
         point,
         gradient,

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jacgm._arrays import PyTree
 from jacgm._oracle import Problem
 from jacgm._shortcuts.plan import Level, coefficient_penalty
+from jacgm._support.arrays import PyTree
 from jacgm.prox import Separable
 
 

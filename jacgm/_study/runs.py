@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jacgm import analysis, methods, problems
+from jacgm._api.stepping import trace
 from jacgm._results import History
-from jacgm._stepping import trace
 from jacgm.methods import ACGM, BorderACGM, Method
 
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm import _tree
-from jacgm._arrays import Numeric, PyTree, as_point, with_precision
-from jacgm._module import Module
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree, as_point, with_precision
+from jacgm._support.module import Module
 
 
 class Point(NamedTuple):
@@ -43,8 +43,8 @@ class Loss(Module):
     def __call__(self, x: PyTree) -> Array:
         """f(x), a real scalar."""
         x = as_point(self._arrange(x), "x")
-        with _tree.standard_promotion():
-            loss = with_precision(self._bind(x), _tree.scalar_dtype(x))
+        with vectors.standard_promotion():
+            loss = with_precision(self._bind(x), vectors.scalar_dtype(x))
             return loss._value(loss._lift(x))
 
     def _arrange(self, x: PyTree) -> PyTree:

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm import _tree
-from jacgm._arrays import PyTree
-from jacgm._function import Function
-from jacgm._staging import Staged
+from jacgm._support import vectors
+from jacgm._support.arrays import PyTree
+from jacgm._support.function import Function
+from jacgm._support.tracing import Staged
 from jacgm.losses._base import Loss, Point, require_real_scalar
 
 
@@ -48,7 +48,7 @@ class BlackBox(Loss):
 
     def _value_and_gradient(self, p: Point) -> tuple[Array, PyTree]:
         value, gradient = jax.value_and_grad(self._scalar)(p.x)
-        return value, _tree.conj(gradient)
+        return value, vectors.conj(gradient)
 
     def _value_and_secant(
         self, y: Point, gradient: PyTree, z: Point
@@ -56,7 +56,7 @@ class BlackBox(Loss):
         value, pull_back = jax.vjp(self._scalar, z.x)
 
         def secant() -> Array:
-            change = _tree.sub(_tree.conj(pull_back(jnp.ones_like(value))[0]), gradient)
-            return _tree.dot(change, _tree.sub(z.x, y.x))
+            change = vectors.sub(vectors.conj(pull_back(jnp.ones_like(value))[0]), gradient)
+            return vectors.dot(change, vectors.sub(z.x, y.x))
 
         return value, secant

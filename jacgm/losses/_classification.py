@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlog1py, xlogy
 
-from jacgm import _tree
-from jacgm._arrays import PyTree, as_real
-from jacgm._module import Condition
+from jacgm._support import vectors
+from jacgm._support.arrays import PyTree, as_real
+from jacgm._support.module import Condition
 from jacgm.losses._linear import LinearModel
 
 
@@ -63,7 +63,7 @@ class Logistic(Binary):
     def _balanced(self, slope: Array, shape: tuple[int, ...]) -> Array:
         """Nearby slopes that leave an intercept no gradient. Shrinking keeps them in range."""
         up, down = (self._row_sums(self._weigh(jax.nn.relu(s)), shape) for s in (slope, -slope))
-        return slope * _tree.ratio(jnp.minimum(up, down), jnp.where(slope > 0, up, down))
+        return slope * vectors.ratio(jnp.minimum(up, down), jnp.where(slope > 0, up, down))
 
 
 class SquaredHinge(Binary):

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jacgm import _tree
-from jacgm._arrays import Numeric, PyTree, as_real, is_number_list
-from jacgm._function import Function
-from jacgm._module import Condition
 from jacgm._operators import Matrix, Operator, as_operator
 from jacgm._operators.base import require_finite
-from jacgm._staging import Staged
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree, as_real, is_number_list
+from jacgm._support.function import Function
+from jacgm._support.module import Condition
+from jacgm._support.tracing import Staged
 from jacgm.losses._base import Loss, Point, require_real_scalar
 
 
@@ -51,8 +51,8 @@ class Linear(Loss):
         return self._pull_back(self._slope(p.image), p.x)
 
     def _secant(self, y: Point, z: Point) -> Array:
-        change = _tree.sub(self._slope(z.image), self._slope(y.image))
-        return _tree.dot(change, _tree.sub(z.image, y.image))
+        change = vectors.sub(self._slope(z.image), self._slope(y.image))
+        return vectors.dot(change, vectors.sub(z.image, y.image))
 
 
 class Composed(Linear):
@@ -80,7 +80,7 @@ class Composed(Linear):
         return self.g(p.image)
 
     def _slope(self, u: PyTree) -> PyTree:
-        return _tree.conj(jax.grad(self.g)(u))
+        return vectors.conj(jax.grad(self.g)(u))
 
 
 class LinearModel(Linear):
@@ -176,7 +176,7 @@ class LinearModel(Linear):
         gradient = self.A.adjoint(slope, self._coefficients(like))
         if not self.intercept:
             return gradient
-        return gradient, _tree.cast_like(self._row_sums(slope, like[1].shape), like[1])
+        return gradient, vectors.cast_like(self._row_sums(slope, like[1].shape), like[1])
 
     def _row_sums(self, entries: Array, shape: tuple[int, ...]) -> Array:
         """The adjoint of adding an intercept of this shape."""

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jacgm import _tree
-from jacgm._arrays import PyTree, as_inexact
 from jacgm._operators import Dense, Matrix, as_operator
 from jacgm._operators.base import require_finite
+from jacgm._support import vectors
+from jacgm._support.arrays import PyTree, as_inexact
 from jacgm.losses._base import Point
 from jacgm.losses._linear import Linear
 
@@ -56,10 +56,10 @@ class Quadratic(Linear):
         return image if self._symmetric else (image + self.A.adjoint(x, x)) / 2
 
     def _value(self, p: Point) -> Array:
-        return _tree.dot(p.x, p.image / 2 + self.c)
+        return vectors.dot(p.x, p.image / 2 + self.c)
 
     def _gradient(self, p: Point) -> PyTree:
-        return _tree.cast_like(p.image + self.c, p.x)
+        return vectors.cast_like(p.image + self.c, p.x)
 
     def _secant(self, y: Point, z: Point) -> Array:
-        return _tree.dot(z.image - y.image, z.x - y.x)
+        return vectors.dot(z.image - y.image, z.x - y.x)

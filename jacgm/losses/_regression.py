@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jacgm import _tree
-from jacgm._arrays import Numeric, as_inexact, as_real, as_scalar
-from jacgm._module import Condition
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, as_inexact, as_real, as_scalar
+from jacgm._support.module import Condition
 from jacgm.losses._base import Point
 from jacgm.losses._linear import LinearModel
 
@@ -36,23 +36,23 @@ class LeastSquares(LinearModel):
         self._set(A, as_inexact(b, "b"), weights, intercept)
 
     def _terms(self, u: Array) -> Array:
-        return _tree.times(u - self.b, u - self.b) / 2
+        return vectors.times(u - self.b, u - self.b) / 2
 
     def _slopes(self, u: Array) -> Array:
         return u - self.b
 
     def _conjugates(self, slope: Array) -> Array:
         """The convex conjugate of each term."""
-        return _tree.times(slope, slope / 2 + self.b)
+        return vectors.times(slope, slope / 2 + self.b)
 
     def _balanced(self, slope: Array, shape: tuple[int, ...]) -> Array:
         """Nearby slopes that leave an intercept of this shape no gradient."""
         mass = self._row_sums(self._weigh(jnp.ones_like(slope)), shape)
-        return slope - _tree.ratio(self._row_sums(self._weigh(slope), shape), mass)
+        return slope - vectors.ratio(self._row_sums(self._weigh(slope), shape), mass)
 
     def _secant(self, y: Point, z: Point) -> Array:
         change = z.image - y.image  # b, however large, drops out exactly
-        return jnp.sum(self._weigh(_tree.times(change, change)))
+        return jnp.sum(self._weigh(vectors.times(change, change)))
 
 
 class Huber(LinearModel):
@@ -80,7 +80,7 @@ class Huber(LinearModel):
 
     def _terms(self, u: Array) -> Array:
         slope = self._slopes(u)
-        return _tree.times(slope, u - self.b - slope / 2)
+        return vectors.times(slope, u - self.b - slope / 2)
 
     def _slopes(self, u: Array) -> Array:
         r = u - self.b

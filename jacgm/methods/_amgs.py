@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm import _tree
 from jacgm._oracle import Problem, Step
 from jacgm._results import State
-from jacgm._tree import add_scaled, dot, sub
+from jacgm._support import vectors
+from jacgm._support.vectors import add_scaled, dot, sub
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method, Weights
 from jacgm.methods._extrapolated import positive_root
@@ -31,7 +31,7 @@ class AMGS(Method):
 
     def _shrinkage(self, state: State) -> Array:
         """The factor that holds A where its guarantee is below rounding, short of overflow."""
-        limit = 1 / _tree.epsilon(state.t)
+        limit = 1 / vectors.epsilon(state.t)
         return (limit / jnp.maximum(state.t, limit)) ** 2
 
     def _weights(self, state: State, L: Array) -> Weights:
@@ -42,7 +42,7 @@ class AMGS(Method):
     def _vertex(self, state: State, problem: Problem) -> Point:
         A = self._A(state)
         v = problem.psi.prox(add_scaled(state.x.x, 1, state.d.x), jnp.where(A > 0, A, 1))
-        return problem.f._lift(_tree.where(A > 0, v, state.x.x))
+        return problem.f._lift(vectors.where(A > 0, v, state.x.x))
 
     def _extrapolate(self, state: State, w: Weights, problem: Problem) -> Point:
         A, a = self._sequence(state, w.L)
@@ -54,7 +54,7 @@ class AMGS(Method):
         _, a = self._sequence(state, w.L)
         d = add_scaled(sub(state.x.x, step.z.x), 1, state.d.x)
         d = add_scaled(d, -a, problem.f._gradient(step.z))
-        return state.d._replace(x=_tree.scale(self._shrinkage(state), d))
+        return state.d._replace(x=vectors.scale(self._shrinkage(state), d))
 
     def _own_curvature(self, step: Step, problem: Problem) -> Array:
         # Nesterov's test <s, y - z> >= ‖s‖² / L, with s = L (y - z) + change, solved for L.

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jacgm import _tree
-from jacgm._arrays import Numeric, as_scalar, with_precision
-from jacgm._module import Condition, Module
 from jacgm._oracle import Problem, Step
 from jacgm._results import State
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, as_scalar, with_precision
+from jacgm._support.module import Condition, Module
 from jacgm.losses._base import Point
 
 R_D = 0.9 ** (2 / 3)  # gives ACGM the line-search overhead of AMGS at 0.9; see `jacgm.analysis`
@@ -107,7 +107,7 @@ class Method(Module):
 
     def _t0(self, L: Array) -> Array:
         """t at a start, or at a restart."""
-        return jnp.sqrt(L + self.mu_psi) * _tree.safe_sqrt(self.A0 / self.gamma0)
+        return jnp.sqrt(L + self.mu_psi) * vectors.safe_sqrt(self.A0 / self.gamma0)
 
     def _q(self, L: Array) -> Array:
         return self.mu / (L + self.mu_psi)

@@ -4,7 +4,7 @@ from jax import Array
 
 from jacgm._oracle import Problem, Step
 from jacgm._results import State
-from jacgm._tree import add_scaled, scale, sub
+from jacgm._support.vectors import add_scaled, scale, sub
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method, Weights
 from jacgm.methods._extrapolated import positive_root

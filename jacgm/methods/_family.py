@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from jacgm._arrays import Numeric
 from jacgm._results import State
+from jacgm._support.arrays import Numeric
 from jacgm.methods._amgs import AMGS
 from jacgm.methods._base import Method, Weights
 from jacgm.methods._border import BorderACGM

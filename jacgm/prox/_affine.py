@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jacgm import _tree
-from jacgm._arrays import Numeric, PyTree, as_inexact, as_real_tree, as_scalar, is_traced
-from jacgm._module import Condition
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree, as_inexact, as_real_tree, as_scalar, is_traced
+from jacgm._support.module import Condition
 from jacgm.prox._base import (
     Penalty,
     finite,
@@ -31,7 +31,7 @@ def _refined(project: Callable[[Array], Array], x: Array, through_origin: Array)
     """
     z = project(x)
     z = z + lax.stop_gradient(project(z) - z)
-    vanished = through_origin & (_tree.norm(z) <= _tree.epsilon(x) * _tree.norm(x))
+    vanished = through_origin & (vectors.norm(z) <= vectors.epsilon(x) * vectors.norm(x))
     return z - lax.stop_gradient(jnp.where(vanished, z, 0))
 
 
@@ -52,7 +52,7 @@ class _Linear(Penalty):
     def _conditions(self) -> Iterable[Condition]:
         yield from finite(self.a, "a")
         sizes = (abs(a).max() if np.ndim(a) else abs(a) for a in jax.tree.leaves(self.a))
-        yield _tree.total(sizes) > 0, "a must not be 0"
+        yield vectors.total(sizes) > 0, "a must not be 0"
         yield self.b > -np.inf, "b must not be NaN or minus infinity"
 
     def _normal(self, x: PyTree) -> Array:
@@ -62,14 +62,14 @@ class _Linear(Penalty):
     def _excess(self, x: PyTree) -> tuple[Array, Array]:
         """<a, x> - b, and how much of that rounding explains."""
         a, v = self._normal(x), flatten(x)[0]
-        return _tree.dot(a, v) - self.b, tolerance(x) * _tree.norm(a) * _tree.norm(v)
+        return vectors.dot(a, v) - self.b, tolerance(x) * vectors.norm(a) * vectors.norm(v)
 
     def _project(self, x: PyTree, one_sided: bool) -> PyTree:
         a, (v, restore) = self._normal(x), flatten(x)
 
         def project(v: Array) -> Array:
-            excess = _tree.dot(a, v) - self.b
-            return v - jnp.where(one_sided & (excess <= 0), 0, excess) / _tree.dot(a, a) * a
+            excess = vectors.dot(a, v) - self.b
+            return v - jnp.where(one_sided & (excess <= 0), 0, excess) / vectors.dot(a, a) * a
 
         return restore(_refined(project, v, self.b == 0))
 
@@ -143,8 +143,8 @@ class BoxSection(Hyperplane):
             free = (guess > lower) & (guess < upper)
             z = jnp.where(free, v, jnp.where(guess <= lower, lower, upper))
             slope = jnp.where(free, a, 0)
-            steepness = _tree.dot(slope, slope)
-            z -= (_tree.dot(a, z) - self.b) / jnp.where(steepness == 0, 1, steepness) * slope
+            steepness = vectors.dot(slope, slope)
+            z -= (vectors.dot(a, z) - self.b) / jnp.where(steepness == 0, 1, steepness) * slope
             return z
 
         z = _refined(project, v, self.b == 0)
@@ -161,8 +161,8 @@ def _between_kinks(x: Array, lower: Array, upper: Array, a: Array, b: Array) -> 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) // 2
-        above = _tree.dot(a, jnp.clip(x - kinks[middle] * a, lower, upper)) > b
-        return _tree.where(above | (middle == low), (middle, high), (low, middle))
+        above = vectors.dot(a, jnp.clip(x - kinks[middle] * a, lower, upper)) > b
+        return vectors.where(above | (middle == low), (middle, high), (low, middle))
 
     low, high = lax.fori_loop(0, len(kinks).bit_length(), halve, (0, len(kinks) - 1))
     return (kinks[low] + kinks[high]) / 2
@@ -190,7 +190,7 @@ class Affine(Penalty):
         if not is_traced((A, b)):
             A, b = np.asarray(A), np.asarray(b)
             missed = np.linalg.norm(A @ np.linalg.lstsq(A, b)[0] - b)
-            if missed > _tree.epsilon((self.A, self.b)) ** 0.5 * np.linalg.norm(b):
+            if missed > vectors.epsilon((self.A, self.b)) ** 0.5 * np.linalg.norm(b):
                 raise ValueError("Affine: A x = b has no solution")
 
     def _conditions(self) -> Iterable[Condition]:
@@ -203,7 +203,7 @@ class Affine(Penalty):
         # Rows of one length, so that a short one is not mistaken for a dependent one.
         lengths = lax.stop_gradient(jnp.linalg.norm(self.A, axis=1))
         lengths = jnp.where(lengths == 0, 1, lengths)
-        rtol = 4 * _tree.epsilon(self.A) * max(self.A.shape) ** 0.5
+        rtol = 4 * vectors.epsilon(self.A) * max(self.A.shape) ** 0.5
         return self._replace(_inverse=jnp.linalg.pinv(self.A / lengths[:, None], rtol) / lengths)
 
     def _excess(self, x: PyTree) -> Array:
@@ -217,7 +217,7 @@ class Affine(Penalty):
         return jnp.matmul(self.A, x, precision="highest") - self.b
 
     def _value(self, x: PyTree) -> Array:
-        rounding = tolerance(x) * jnp.linalg.norm(self.A, axis=1) * _tree.norm(x)
+        rounding = tolerance(x) * jnp.linalg.norm(self.A, axis=1) * vectors.norm(x)
         return indicator(rounding >= jnp.abs(self._excess(x)).T)
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:

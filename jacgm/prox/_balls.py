@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jacgm import _tree
-from jacgm._arrays import Numeric, PyTree, as_scalar
-from jacgm._module import Condition
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree, as_scalar
+from jacgm._support.module import Condition
 from jacgm.prox._base import (
     Penalty,
     indicator,
@@ -92,12 +92,12 @@ class L2Ball(Ball):
     """
 
     def _norm(self, x: PyTree) -> Array:
-        return _tree.norm(x)
+        return vectors.norm(x)
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         inside, norm = self._is_inside(x), self._norm(x)
         factor = jnp.where(inside, 1, self.radius) / jnp.where(inside | (norm == 0), 1, norm)
-        return _tree.scale(factor, x)
+        return vectors.scale(factor, x)
 
 
 class SecondOrderCone(Penalty):
@@ -109,11 +109,11 @@ class SecondOrderCone(Penalty):
 
     def _value(self, x: PyTree) -> Array:
         require_array(self, x, ndim=1)
-        return indicator(_tree.norm(x[1:]) <= x[0] * (1 + tolerance(x)))
+        return indicator(vectors.norm(x[1:]) <= x[0] * (1 + tolerance(x)))
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         require_array(self, x, ndim=1)
-        height, width = x[0], _tree.norm(x[1:])
+        height, width = x[0], vectors.norm(x[1:])
         middle = (height + width) / 2
         on_cone = middle * (x / jnp.where(width == 0, 1, width)).at[0].set(1)
         return jnp.where(width <= -height, 0, jnp.where(width <= height, x, on_cone))

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jacgm import _tree
-from jacgm._arrays import Numeric, PyTree, as_point, with_precision
-from jacgm._module import Condition, Module
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree, as_point, with_precision
+from jacgm._support.module import Condition, Module
 
 
 class Penalty(Module):
@@ -45,17 +45,17 @@ class Penalty(Module):
     def __call__(self, x: PyTree) -> Array:
         """Psi(x): a real scalar, infinite outside the feasible set."""
         x = as_point(x, "x")
-        dtype = _tree.scalar_dtype(x)
-        with _tree.standard_promotion():
+        dtype = vectors.scalar_dtype(x)
+        with vectors.standard_promotion():
             return jnp.asarray(with_precision(self, dtype)._value(x), dtype)
 
     def prox(self, x: PyTree, step: Numeric = 1.0) -> PyTree:
         """The minimiser of Psi(z) + ‖z - x‖² / (2 step), with the shapes and dtypes of x."""
         x = as_point(x, "x")
-        dtype = _tree.scalar_dtype(x)
-        with _tree.standard_promotion():
+        dtype = vectors.scalar_dtype(x)
+        with vectors.standard_promotion():
             psi, step = with_precision((self, step), dtype)
-            return _tree.cast_like(psi._prox(x, step), x)
+            return vectors.cast_like(psi._prox(x, step), x)
 
 
 class Sparsifier(Penalty):
@@ -107,7 +107,7 @@ def match(parameter: PyTree, x: PyTree, name: str) -> PyTree:
         parameter = jnp.asarray(parameter)
     values, structure = jax.tree.flatten(parameter)
     try:
-        branches = _tree.branches(structure, x)
+        branches = vectors.branches(structure, x)
     except (ValueError, TypeError):
         raise ValueError(
             f"{name} has structure {structure}, which does not match x's {jax.tree.structure(x)}"
@@ -129,7 +129,7 @@ def weighted(weight: Numeric, size: Array) -> Array:
 
 def tolerance(x: PyTree) -> float:
     """The relative violation of a constraint that rounding in its projection can explain."""
-    return _tree.epsilon(x) * (16 + 4 * _tree.real_size(x) ** 0.5)
+    return vectors.epsilon(x) * (16 + 4 * vectors.real_size(x) ** 0.5)
 
 
 def require_array(

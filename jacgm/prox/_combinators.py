@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jacgm import _tree
-from jacgm._arrays import Numeric, PyTree, as_inexact, as_inexact_tree, as_scalar
-from jacgm._function import Function
-from jacgm._module import Condition
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree, as_inexact, as_inexact_tree, as_scalar
+from jacgm._support.function import Function
+from jacgm._support.module import Condition
 from jacgm.prox._base import Penalty, finite, match, require_array, tolerance
 from jacgm.prox._elementwise import Zero
 
@@ -65,7 +65,7 @@ class Separable(Penalty):
     def _branches(self, x: PyTree) -> list[PyTree]:
         structure = jax.tree.structure(self.tree, is_leaf=_is_branch)
         try:
-            return _tree.branches(structure, x)
+            return vectors.branches(structure, x)
         except (ValueError, TypeError):
             raise ValueError(
                 f"Separable: tree has structure {structure}, which does not match x's "
@@ -73,7 +73,7 @@ class Separable(Penalty):
             ) from None
 
     def _value(self, x: PyTree) -> Array:
-        return _tree.total(map(Penalty.__call__, self._parts, self._branches(x)))
+        return vectors.total(map(Penalty.__call__, self._parts, self._branches(x)))
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         shared = isinstance(step, Array)
@@ -103,9 +103,9 @@ class Wrapper(Penalty):
         value = self.psi(u)
         # The prox with a vanishing step is the projection onto the domain.
         inside = self.psi.prox(u, float(jnp.finfo(value.dtype).tiny) ** 0.5)
-        rounding = tolerance(x) * (_tree.norm(x) + _tree.norm(u))
-        excused = jnp.isinf(value) & (_tree.norm(_tree.sub(inside, u)) <= rounding)
-        return self.psi(_tree.where(excused, inside, u))
+        rounding = tolerance(x) * (vectors.norm(x) + vectors.norm(u))
+        excused = jnp.isinf(value) & (vectors.norm(vectors.sub(inside, u)) <= rounding)
+        return self.psi(vectors.where(excused, inside, u))
 
 
 class Shifted(Wrapper):
@@ -125,11 +125,11 @@ class Shifted(Wrapper):
         return finite(self.shift, "shift")
 
     def _value(self, x: PyTree) -> Array:
-        return self._value_near(_tree.sub(x, match(self.shift, x, "Shifted: shift")), x)
+        return self._value_near(vectors.sub(x, match(self.shift, x, "Shifted: shift")), x)
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         shift = match(self.shift, x, "Shifted: shift")
-        return jax.tree.map(jnp.add, self.psi.prox(_tree.sub(x, shift), step), shift)
+        return jax.tree.map(jnp.add, self.psi.prox(vectors.sub(x, shift), step), shift)
 
 
 class Scaled(Wrapper):
@@ -158,14 +158,14 @@ class Scaled(Wrapper):
         return self.weight * self.factor**2 * self.psi.mu
 
     def _value(self, x: PyTree) -> Array:
-        u = _tree.scale(self.factor, x)
+        u = vectors.scale(self.factor, x)
         value = self._value_near(u, u)
         infeasible = jnp.isinf(value)
         return jnp.where(infeasible, jnp.inf, self.weight * jnp.where(infeasible, 0, value))
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
-        step = _tree.scale(self.weight * self.factor**2, step)
-        return _tree.scale(1 / self.factor, self.psi.prox(_tree.scale(self.factor, x), step))
+        step = vectors.scale(self.weight * self.factor**2, step)
+        return vectors.scale(1 / self.factor, self.psi.prox(vectors.scale(self.factor, x), step))
 
 
 class AddQuadratic(Wrapper):
@@ -202,8 +202,8 @@ class AddQuadratic(Wrapper):
 
     def _value(self, x: PyTree) -> Array:
         center, linear = self._offsets(x)
-        offset = _tree.sub(x, center)
-        return self.psi(x) + self.lam / 2 * _tree.dot(offset, offset) + _tree.dot(linear, x)
+        offset = vectors.sub(x, center)
+        return self.psi(x) + self.lam / 2 * vectors.dot(offset, offset) + vectors.dot(linear, x)
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         def pull(x: Array, step: Array, center: Array, linear: Array) -> Array:
@@ -257,12 +257,12 @@ class Orthogonal(Wrapper):
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         u, pull_back = jax.vjp(self._rotate, x)
-        if _tree.real_size(u) != _tree.real_size(x):
+        if vectors.real_size(u) != vectors.real_size(x):
             raise ValueError(
                 "Orthogonal: Q must map x onto a space of the same dimension; a complex Q needs "
                 "a complex x"
             )
-        return _tree.conj(pull_back(_tree.conj(self.psi.prox(u, step)))[0])
+        return vectors.conj(pull_back(vectors.conj(self.psi.prox(u, step)))[0])
 
 
 class AlongAxis(Wrapper):
@@ -285,14 +285,14 @@ class AlongAxis(Wrapper):
     def elementwise(self) -> bool:
         return False
 
-    def _vectors(self, x: PyTree) -> Array:
+    def _lines(self, x: PyTree) -> Array:
         return jnp.moveaxis(require_array(self, x, complex_ok=True, axis=self.axis), self.axis, -1)
 
     def _value(self, x: PyTree) -> Array:
-        vectors = self._vectors(x)
-        return jnp.sum(jax.vmap(self.psi)(vectors.reshape(-1, vectors.shape[-1])))
+        lines = self._lines(x)
+        return jnp.sum(jax.vmap(self.psi)(lines.reshape(-1, lines.shape[-1])))
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
-        vectors = self._vectors(x)
-        result = jax.vmap(self.psi.prox, (0, None))(vectors.reshape(-1, vectors.shape[-1]), step)
-        return jnp.moveaxis(result.reshape(vectors.shape), -1, self.axis)
+        lines = self._lines(x)
+        result = jax.vmap(self.psi.prox, (0, None))(lines.reshape(-1, lines.shape[-1]), step)
+        return jnp.moveaxis(result.reshape(lines.shape), -1, self.axis)

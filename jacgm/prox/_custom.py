@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jacgm import _tree
-from jacgm._arrays import Numeric, PyTree, as_scalar
-from jacgm._function import Function, is_opaque
-from jacgm._module import Condition, is_valid, modules
-from jacgm._staging import Staged
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree, as_scalar
+from jacgm._support.function import Function, is_opaque
+from jacgm._support.module import Condition, is_valid, modules
+from jacgm._support.tracing import Staged
 from jacgm.prox._base import Penalty, indicator, tolerance
 
 
@@ -86,8 +86,8 @@ class Projection(Penalty):
 
     def _value(self, x: PyTree) -> Array:
         # Half the digits: a projection from far away may have lost the rest to cancellation.
-        distance = _tree.norm(_tree.sub(self._prox(x, 1.0), x))
-        return indicator(distance <= tolerance(x) ** 0.5 * _tree.norm(x))
+        distance = vectors.norm(vectors.sub(self._prox(x, 1.0), x))
+        return indicator(distance <= tolerance(x) ** 0.5 * vectors.norm(x))
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         return checked_like(self.fn(x), x, "Projection: fn")
@@ -99,11 +99,11 @@ class Bound(Penalty):
     _static = ("_error",)
 
     def __init__(self, psi: Penalty, x: PyTree) -> None:
-        step = jax.ShapeDtypeStruct((), _tree.scalar_dtype(x))
+        step = jax.ShapeDtypeStruct((), vectors.scalar_dtype(x))
         self._value_fn = Staged(Penalty.__call__, psi, x)
         self._prox_fn = Staged(Penalty.prox, psi, x, step)
         self._mu = psi.mu
-        self._error = psi._inexactness(_tree.epsilon(x))
+        self._error = psi._inexactness(vectors.epsilon(x))
         self._valid = is_valid(psi)
 
     def _conditions(self) -> Iterable[Condition]:

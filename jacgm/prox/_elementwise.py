@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jacgm import _tree
-from jacgm._arrays import Numeric, PyTree, as_real_tree
-from jacgm._module import Condition
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree, as_real_tree
+from jacgm._support.module import Condition
 from jacgm.prox._base import (
     Penalty,
     Sparsifier,
@@ -43,7 +43,7 @@ class Elementwise(Penalty):
         return [match(getattr(self, name), x, f"{owner}: {name}") for name in self._parameters]
 
     def _value(self, x: PyTree) -> Array:
-        return _tree.total(jax.tree.leaves(jax.tree.map(self._leaf_value, x, *self._matched(x))))
+        return vectors.total(jax.tree.leaves(jax.tree.map(self._leaf_value, x, *self._matched(x))))
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         return jax.tree.map(self._leaf_prox, x, match(step, x, "step"), *self._matched(x))
@@ -86,7 +86,7 @@ class Shrinkage(Elementwise, Sparsifier):
 
     def _pressure(self, pull: Array) -> Array:
         l1, _ = self._roles(*self._matched(pull))
-        return _tree.ratio(
+        return vectors.ratio(
             jnp.maximum(pull, 0) if self.positive else jnp.abs(pull), 0 if l1 is None else l1
         )
 
@@ -108,11 +108,11 @@ class Shrinkage(Elementwise, Sparsifier):
         if l1 is not None:
             terms.append(weighted(l1, jnp.abs(x)))
         if l2 is not None:
-            terms.append(weighted(l2, _tree.times(x, x)) / 2)
+            terms.append(weighted(l2, vectors.times(x, x)) / 2)
         if self.positive:
             require_real(self, x)
             terms.append(jnp.where(x < 0, jnp.inf, 0))
-        return jnp.sum(_tree.total(terms))
+        return jnp.sum(vectors.total(terms))
 
     def _leaf_prox(self, x: Array, step: Numeric, *parameters: Numeric) -> Array:
         l1, l2 = self._roles(*parameters)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jacgm import _tree
-from jacgm._arrays import Numeric, PyTree, as_real, is_traced
-from jacgm._module import Condition
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree, as_real, is_traced
+from jacgm._support.module import Condition
 from jacgm.prox._base import Sparsifier, non_negative, require_array, weighted
 from jacgm.prox._elementwise import L1
 from jacgm.prox._shrink import scaled, shrink_factor
@@ -75,7 +75,7 @@ class GroupL1(Sparsifier):
     def _norms(self, x: PyTree) -> Array:
         if require_array(self, x, complex_ok=True).shape != self._labels.shape:
             raise ValueError(f"groups has shape {self._labels.shape}, but x has shape {x.shape}")
-        return _tree.safe_sqrt(self._sums(_tree.times(x, x)))
+        return vectors.safe_sqrt(self._sums(vectors.times(x, x)))
 
     def _value(self, x: PyTree) -> Array:
         return jnp.sum(weighted(self._weights, self._norms(x)))
@@ -84,7 +84,7 @@ class GroupL1(Sparsifier):
         return shrink_factor(self._norms(x), scaled(step, self._weights))[self._labels] * x
 
     def _pressure(self, pull: Array) -> Array:
-        return _tree.ratio(self._norms(pull), self._weights)[self._labels]
+        return vectors.ratio(self._norms(pull), self._weights)[self._labels]
 
     def _restrict(self, entries: Array, x: Array) -> Self:
         kept = self._labels[entries]
@@ -125,12 +125,12 @@ class SparseGroupL1(Sparsifier):
             low, high = bracket
             t = (low + high) / 2
             left = groups._norms(jnp.maximum(size - t[groups._labels] * l1, 0))
-            return _tree.where(left > t * groups._weights, (t, high), (low, t))
+            return vectors.where(left > t * groups._weights, (t, high), (low, t))
 
         by_entries = jax.ops.segment_max(
             self.entries._pressure(pull).ravel(), groups._labels.ravel(), len(groups._first)
         )
-        high = jnp.minimum(_tree.ratio(groups._norms(pull), groups._weights), by_entries)
+        high = jnp.minimum(vectors.ratio(groups._norms(pull), groups._weights), by_entries)
         halvings = jnp.finfo(high.dtype).nmant + 8
         return jax.lax.fori_loop(0, halvings, halve, (jnp.zeros_like(high), high))[1][
             groups._labels
@@ -169,7 +169,7 @@ class L21(Sparsifier):
     def _norms(self, x: PyTree) -> tuple[Array, Array]:
         """The norms and their weights, with the axis kept."""
         require_array(self, x, complex_ok=True, axis=self.axis)
-        norms = _tree.safe_sqrt(jnp.sum(_tree.times(x, x), self.axis, keepdims=True))
+        norms = vectors.safe_sqrt(jnp.sum(vectors.times(x, x), self.axis, keepdims=True))
         shape = norms.squeeze(self.axis).shape
         if self.lam.shape not in ((), shape, norms.shape):
             raise ValueError(f"L21: lam has shape {self.lam.shape}, but the norms have {shape}")
@@ -184,4 +184,4 @@ class L21(Sparsifier):
         return shrink_factor(norms, scaled(step, lam)) * x
 
     def _pressure(self, pull: Array) -> Array:
-        return jnp.broadcast_to(_tree.ratio(*self._norms(pull)), pull.shape)
+        return jnp.broadcast_to(vectors.ratio(*self._norms(pull)), pull.shape)

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jacgm import _tree
-from jacgm._arrays import Numeric, PyTree, as_real, as_scalar
-from jacgm._module import Condition
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree, as_real, as_scalar
+from jacgm._support.module import Condition
 from jacgm.prox._base import Penalty, non_negative, weighted
 from jacgm.prox._shrink import flatten, l1_ball_level, phase, scaled, shrink_factor
 
@@ -34,10 +34,10 @@ class L2(Norm):
     """
 
     def _value(self, x: PyTree) -> Array:
-        return weighted(self.lam, _tree.norm(x))
+        return weighted(self.lam, vectors.norm(x))
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
-        return _tree.scale(shrink_factor(_tree.norm(x), scaled(step, self.lam)), x)
+        return vectors.scale(shrink_factor(vectors.norm(x), scaled(step, self.lam)), x)
 
 
 class LInf(Norm):
@@ -48,7 +48,7 @@ class LInf(Norm):
     """
 
     def _value(self, x: PyTree) -> Array:
-        return weighted(self.lam, _tree.largest(x))
+        return weighted(self.lam, vectors.largest(x))
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         v, restore = flatten(x)
@@ -91,7 +91,7 @@ class SLOPE(Penalty):
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         v, restore = flatten(x)
         order = self._order(v)
-        sizes = _tree.times(phase(v), v)[order]
+        sizes = vectors.times(phase(v), v)[order]
         # Any weight beyond the sum of the sizes gives 0, and a finite one keeps the sums finite.
         cap = lax.stop_gradient(2 * jnp.sum(sizes) + 1)
         thresholds = jnp.minimum(scaled(step, self.weights), cap)

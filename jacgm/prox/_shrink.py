@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jacgm._arrays import Numeric, PyTree
+from jacgm._support.arrays import Numeric, PyTree
 
 
 def scaled(step: Numeric, weight: Numeric) -> Array:

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jacgm import _tree
-from jacgm._arrays import Numeric, PyTree
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree
 from jacgm.prox._balls import Ball
 from jacgm.prox._base import Penalty, indicator, require_array, tolerance, weighted
 from jacgm.prox._norms import Norm
@@ -45,7 +45,7 @@ def _map_singular_values(rule: Rule, x: Array, parameter: Array) -> Array:
 
 
 @_map_singular_values.defjvp
-@_tree.standard_promotion()
+@vectors.standard_promotion()
 def _map_singular_values_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (x, parameter), (dx, d_parameter) = primals, tangents
     if wide := x.shape[0] < x.shape[1]:
@@ -116,7 +116,7 @@ def _positive_part(x: Array) -> Array:
 
 
 @_positive_part.defjvp
-@_tree.standard_promotion()
+@vectors.standard_promotion()
 def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     values, Q = jnp.linalg.eigh(primals[0])
     new, Qh = jnp.maximum(values, 0), Q.conj().T
@@ -140,8 +140,8 @@ class PSDCone(Penalty):
 
     def _value(self, x: PyTree) -> Array:
         x = lax.stop_gradient(self._square(x))
-        violation = jnp.maximum(-jnp.linalg.eigvalsh(x)[0], _tree.norm(x - _hermitian_part(x)))
-        return indicator(violation <= tolerance(x) * _tree.norm(x))
+        violation = jnp.maximum(-jnp.linalg.eigvalsh(x)[0], vectors.norm(x - _hermitian_part(x)))
+        return indicator(violation <= tolerance(x) * vectors.norm(x))
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         return _hermitian_part(_positive_part(_hermitian_part(self._square(x))))

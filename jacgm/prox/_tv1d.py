@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jacgm._arrays import Numeric, PyTree, as_real
-from jacgm._module import Condition
+from jacgm._support.arrays import Numeric, PyTree, as_real
+from jacgm._support.module import Condition
 from jacgm.prox._base import Penalty, non_negative, require_array, weighted
 from jacgm.prox._shrink import scaled
 

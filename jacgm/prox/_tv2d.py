@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jacgm import _tree
-from jacgm._arrays import Numeric, PyTree, as_scalar
-from jacgm._linear_solve import conjugate_gradients
-from jacgm._module import Condition
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree, as_scalar
+from jacgm._support.linear_solve import conjugate_gradients
+from jacgm._support.module import Condition
 from jacgm.prox._base import require_array, weighted
 from jacgm.prox._norms import Norm
 from jacgm.prox._shrink import scaled
@@ -60,7 +60,7 @@ class TV2D(Norm):
         return field[:1] + field[1:] if self.isotropic else field
 
     def _sizes(self, field: Array) -> Array:
-        return _tree.safe_sqrt(self._sum_pairs(field * field))
+        return vectors.safe_sqrt(self._sum_pairs(field * field))
 
     def _value(self, x: PyTree) -> Array:
         return weighted(
@@ -94,7 +94,7 @@ def _solve_dual(tv: TV2D, x: Array) -> tuple[Array, Array]:
     """The prox x - D^T p, and the p with norms at most lam that makes it smallest."""
     lam, batch = tv.lam, 10  # the gap costs as much as an iteration, so check it now and then
     variation = lam * jnp.sum(tv._sizes(_differences(x)))
-    rounding = 2 * _tree.epsilon(x) * lam * (jnp.sum(jnp.abs(x)) + lam * x.size)
+    rounding = 2 * vectors.epsilon(x) * lam * (jnp.sum(jnp.abs(x)) + lam * x.size)
 
     def iterate(_: Array, dual: _Dual) -> _Dual:
         p = dual.ahead + _differences(x - _adjoint(dual.ahead)) / 8  # ‖D‖² <= 8
@@ -128,12 +128,12 @@ def _denoise(tv: TV2D, x: Array) -> Array:
 
 
 @_denoise.defjvp
-@_tree.standard_promotion()
+@vectors.standard_promotion()
 def _denoise_jvp(primals: tuple[TV2D, Array], tangents: tuple[TV2D, Array]) -> tuple[Array, Array]:
     # Flat parts stay flat, whatever change dp that takes. At an edge, p = lam n for the unit
     # normal n, so dp = n dlam + (lam / size) (the part of D dz that is orthogonal to n).
     tv, x = primals
-    z, eps = _denoise(tv, x), _tree.epsilon(x)
+    z, eps = _denoise(tv, x), vectors.epsilon(x)
     p = _solve_dual(*lax.stop_gradient(primals))[1]
     edges = _differences(z)
     sizes = tv._sizes(edges)
@@ -157,10 +157,10 @@ def _denoise_jvp(primals: tuple[TV2D, Array], tangents: tuple[TV2D, Array]) -> t
             )
         )
 
-    def solve(system: _tree.Map, b: Array) -> Array:
+    def solve(system: vectors.Map, b: Array) -> Array:
         peak = jnp.max(jnp.abs(b))
         unit = b / jnp.where(peak == 0, 1, peak)
-        goal = max(8 * eps, 1e-12) * _tree.norm(unit)
+        goal = max(8 * eps, 1e-12) * vectors.norm(unit)
         w, reached = conjugate_gradients(system, unit, goal, jnp.int32(tv.max_iter))
         return w * jnp.where(reached, peak, jnp.nan)
 

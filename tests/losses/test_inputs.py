@@ -10,7 +10,7 @@ from jax.experimental import sparse as jax_sparse
 from numpy.testing import assert_allclose
 
 from jacgm import Status, losses, minimize, prox, trace
-from tests.support import assert_solved
+from tests.known import assert_solved
 
 rng = np.random.default_rng(0)
 A = rng.integers(-3, 4, (9, 5)) * (rng.random((9, 5)) < 0.6)

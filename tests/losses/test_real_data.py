@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from sklearn import datasets, linear_model, preprocessing, svm
 
 from jacgm import ConvergenceWarning, losses, minimize, prox
-from tests.support import ACCURACY, assert_solved, relative_error
+from tests.known import ACCURACY, assert_solved, relative_error
 
 DIABETES, PROGRESSION = datasets.load_diabetes(return_X_y=True)
 RAW_CANCER, BENIGN = datasets.load_breast_cancer(return_X_y=True)

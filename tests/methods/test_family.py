@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jacgm import analysis, losses, methods, minimize, prox, trace
+from tests.known import elastic_net_solution, regression
 from tests.methods import textbook as book
-from tests.support import elastic_net_solution, regression
 
 A, b = regression(16, 12)
 MU, LF = np.linalg.eigvalsh(A.T @ A)[[0, -1]]

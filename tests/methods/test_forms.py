@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jacgm import ACGM, BorderACGM, EstimateSequenceACGM, analysis, losses, prox, trace
+from tests.known import elastic_net_solution, regression
 from tests.methods import textbook as book
-from tests.support import elastic_net_solution, regression
 
 
 def draw(seed):

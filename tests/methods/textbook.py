@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tests.support import soft
+from tests.known import soft
 
 
 class Model(NamedTuple):

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jacgm._arrays import PyTree, is_numeric, is_traced
-from jacgm._function import is_opaque
-from jacgm._module import Module, modules
+from jacgm._support.arrays import PyTree, is_numeric, is_traced
+from jacgm._support.function import is_opaque
+from jacgm._support.module import Module, modules
 
 # A backstop for functions that never die. Few programs alternate between more than this many.
 _MAX_PROGRAMS = 64

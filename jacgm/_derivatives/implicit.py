@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jacgm import _tree
-from jacgm._arrays import PyTree
 from jacgm._coordinates import Conditioning
-from jacgm._linear_solve import Limits, solve_fixed_point_system
-from jacgm._module import unpacked
 from jacgm._oracle import Problem
+from jacgm._support import vectors
+from jacgm._support.arrays import PyTree
+from jacgm._support.linear_solve import Limits, solve_fixed_point_system
+from jacgm._support.module import unpacked
 
 
 class Anchor(NamedTuple):
@@ -51,7 +51,7 @@ def _minimum(problem: Problem, anchor: Anchor) -> Array:
     return anchor.value
 
 
-@_tree.standard_promotion()
+@vectors.standard_promotion()
 def _minimiser_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[PyTree, PyTree]:
     problem, anchor = primals
     solution, L = _minimiser(problem, anchor), anchor.L
@@ -69,16 +69,16 @@ def _minimiser_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[PyTr
 
     _, r = jax.jvp(fixed_point_map, (theta,), (d_theta,))
     step, K = jax.linearize(
-        over_reals(lambda x: _tree.scale(1 / L, problem.gradient(x))), _to_real(x)
+        over_reals(lambda x: vectors.scale(1 / L, problem.gradient(x))), _to_real(x)
     )
     _, P = jax.linearize(
-        over_reals(lambda v: problem.psi.prox(v, 1 / L)), _tree.sub(_to_real(x), step)
+        over_reals(lambda v: problem.psi.prox(v, 1 / L)), vectors.sub(_to_real(x), step)
     )
     dx = _from_real(solve_fixed_point_system(P, K, r, anchor.limits), x)
     return solution, coordinates.to_user(dx)
 
 
-@_tree.standard_promotion()
+@vectors.standard_promotion()
 def _minimum_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[Array, Array]:
     # The envelope theorem needs no linear solve, so this holds where x is not unique. A constraint
     # acts through its multiplier -grad f(x), times the motion of its projection.
@@ -90,11 +90,11 @@ def _minimum_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[Array,
     def lagrangian(theta: list[Array]) -> Array:
         varied = rebuild(theta)
         z = varied.descend(x, gradient, anchor.L)
-        return varied.f._value(varied.f._lift(x)) + varied.psi(z) + _tree.dot(gradient, z)
+        return varied.f._value(varied.f._lift(x)) + varied.psi(z) + vectors.dot(gradient, z)
 
     # Reverse mode, because an f with a custom_vjp has no other.
-    slopes = _tree.conj(jax.grad(lagrangian)(theta))
-    change = _tree.dot(slopes, d_theta) if theta else 0
+    slopes = vectors.conj(jax.grad(lagrangian)(theta))
+    change = vectors.dot(slopes, d_theta) if theta else 0
     change *= jnp.where(anchor.limits.trusted, 1, jnp.nan)
     return _minimum(problem, anchor), jnp.asarray(change, anchor.value.dtype)
 
@@ -111,7 +111,7 @@ def _perturbed(
     Leaving the rest out spares, for one, a product with a matrix of zeros.
     """
     leaves, structure = jax.tree.flatten(problem)
-    tangents = _tree.branches(structure, tangent)
+    tangents = vectors.branches(structure, tangent)
     moving = [
         i
         for i, leaf in enumerate(tangents)
@@ -133,7 +133,7 @@ def _to_real(x: PyTree) -> Array:
 
 def _from_real(vector: Array, like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
-    pieces = jnp.split(vector, np.cumsum([_tree.real_size(leaf) for leaf in leaves])[:-1])
+    pieces = jnp.split(vector, np.cumsum([vectors.real_size(leaf) for leaf in leaves])[:-1])
 
     def restore(piece: Array, leaf: Array) -> Array:
         piece = jax.lax.complex(*jnp.split(piece, 2)) if jnp.iscomplexobj(leaf) else piece

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jacgm._arrays import PyTree
+from jacgm._support.arrays import PyTree
 
 _PIECE = 64  # enough instances to fill vector units
 

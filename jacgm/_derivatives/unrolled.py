@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jacgm import _loop, _survey, _tree
-from jacgm._loop import Run
+from jacgm._api.task import Task
+from jacgm._iteration import loop as _loop
+from jacgm._iteration import survey as _survey
+from jacgm._iteration.loop import Run
 from jacgm._results import State
-from jacgm._task import Task
+from jacgm._support import vectors
 
 
 class _Decision(NamedTuple):
@@ -39,7 +41,7 @@ def _blocks(max_iter: int) -> tuple[int, int]:
 def memory_needed(task: Task, max_iter: int) -> int:
     """The bytes that the decisions and the checkpoints take."""
     point = jax.eval_shape(lambda f, x: f._lift(x), task.problem.f, task.x0)
-    return 24 * max_iter + sum(_blocks(max_iter)) * 2 * _tree.nbytes(point)
+    return 24 * max_iter + sum(_blocks(max_iter)) * 2 * vectors.nbytes(point)
 
 
 def solve(task: Task, tol: Array, max_iter: int, watch: Callable[[Run], None] | None) -> Run:
@@ -48,7 +50,7 @@ def solve(task: Task, tol: Array, max_iter: int, watch: Callable[[Run], None] | 
 
     def record(run: Run, k: Array) -> tuple[Run, _Decision]:
         new = _loop.advance(problem, method, run, tol, jnp.minimum(k + 1, max_iter), watch)
-        change = _tree.sub(new.tally, run.tally)
+        change = vectors.sub(new.tally, run.tally)
         return new, _Decision(
             made=change.iterations > 0,
             L=new.state.L,
@@ -84,10 +86,10 @@ def _replay(task: Task, first: Run, decisions: _Decision) -> State:
         L = decision.L * _unit(L0)
         if method.line_search:
             L *= _unit(method.r_d) ** decision.iterations * _unit(method.r_u) ** decision.backtracks
-        state = _tree.where(decision.dropped_before, _loop.halt(method, state), state)
+        state = vectors.where(decision.dropped_before, _loop.halt(method, state), state)
         w, step = _loop.propose(problem, method, state, L)
         state = _loop.commit(problem, method, state, w, step, decision.taken)
-        return _tree.where(decision.halted_after, _loop.halt(method, state), state)
+        return vectors.where(decision.halted_after, _loop.halt(method, state), state)
 
     @jax.checkpoint
     def one(state: State, decision: _Decision) -> tuple[State, None]:

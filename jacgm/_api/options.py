@@ -6,12 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jacgm import _implicit, _progress, _shortcuts, _stopping, _tree, _unrolled
-from jacgm._arrays import Numeric, PyTree, as_scalar
-from jacgm._linear_solve import Limits
-from jacgm._module import Condition, Module
+from jacgm import _shortcuts, _stopping
+from jacgm._api.task import Task, as_conditioning, as_count, require_memory
+from jacgm._derivatives import implicit as _implicit
+from jacgm._derivatives import unrolled as _unrolled
 from jacgm._outcome import Goal, Outcome
-from jacgm._task import Task, as_conditioning, as_count, require_memory
+from jacgm._support import progress as _progress
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree, as_scalar
+from jacgm._support.linear_solve import Limits
+from jacgm._support.module import Condition, Module
 
 
 class Options(Module):
@@ -66,11 +70,11 @@ class Options(Module):
         eps, goal = task.problem.epsilon(task.x0), self.goal(task)
         # A solve that missed a tolerance tighter than the default may still have found x.
         trusted = outcome.residual <= jnp.maximum(goal.tol, _stopping.default_tolerance(eps))
-        tol = _or(self.diff_tol, _implicit.default_tolerance(_tree.epsilon(task.x0)), task)
+        tol = _or(self.diff_tol, _implicit.default_tolerance(vectors.epsilon(task.x0)), task)
         limits = Limits(lax.stop_gradient(tol), jnp.int32(self.diff_max_iter), trusted)
         x, L = outcome.state.x, outcome.state.L
         return _implicit.Anchor(x, outcome.value, L, limits, goal.conditioning)
 
 
 def _or(given: Numeric, default: float, task: Task) -> Array:
-    return jnp.asarray(default if given is None else given, _tree.scalar_dtype(task.x0))
+    return jnp.asarray(default if given is None else given, vectors.scalar_dtype(task.x0))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jacgm._arrays import Numeric, PyTree, is_traced
+from jacgm._support.arrays import Numeric, PyTree, is_traced
 
 Condition = tuple[Numeric, str]
 

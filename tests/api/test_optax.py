@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jacgm
 from jacgm import prox
-from tests.support import elastic_net_solution, regression
+from tests.known import elastic_net_solution, regression
 
 A, b = regression()
 

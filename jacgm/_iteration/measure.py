@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jacgm import _tree
-from jacgm._arrays import PyTree
 from jacgm._oracle import Problem, Step
+from jacgm._support import vectors
+from jacgm._support.arrays import PyTree
 
 # Values of f decide the descent test while its margin is this many rounding errors wide.
 _CLEAR_MARGIN = 16
@@ -48,12 +48,12 @@ class Measure(NamedTuple):
 def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Measure:
     """Measure a step, where x is the iterate that it would replace."""
     z, gradient = step.z.x, step.gradient
-    s = _tree.sub(z, step.y.x)
+    s = vectors.sub(z, step.y.x)
     moving = jax.tree.map(lambda g, s: jnp.where(s == 0, 0, g * (1 / L)), gradient, s)
-    ss, zz, along, outward, dd, gz = _tree.dots(
+    ss, zz, along, outward, dd, gz = vectors.dots(
         (s, s),
         (z, z),
-        (s, _tree.sub(z, x)),
+        (s, vectors.sub(z, x)),
         (s, jax.tree.map(_reciprocal, step.y.x, s)),
         (moving, moving),
         jax.tree.map(jnp.abs, (gradient, z)),
@@ -70,8 +70,8 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
         bend = secant()
         sound = jnp.asarray(True)  # its domain is everything, and `begin` has seen its data
     else:
-        sound = jnp.isfinite(f_y + _tree.largest(gradient))
-        by_values = 2 * (f_z - f_y - _tree.dot(gradient, s))
+        sound = jnp.isfinite(f_y + vectors.largest(gradient))
+        by_values = 2 * (f_z - f_y - vectors.dot(gradient, s))
         rounding = eps * (jnp.abs(f_y) + jnp.abs(f_z) + gz + L * zz)
         unclear = (L * ss <= _CLEAR_MARGIN * rounding) | (f_z == f_y)
         if problem.f._costly_secant:
@@ -91,5 +91,5 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
 
 def _reciprocal(y: Array, s: Array) -> Array:
     """About 1 / y, but bounded by 1 / s, so that no one entry can dominate."""
-    square = _tree.times(y, y) + _tree.times(s, s)
+    square = vectors.times(y, y) + vectors.times(s, s)
     return y / jnp.where(square == 0, 1, square)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm import _tree
 from jacgm._oracle import Problem
+from jacgm._support import vectors
 from jacgm.losses._base import Point
 
 # The probe's length, relative to x0: short enough to be local, long enough for float32.
@@ -25,16 +25,16 @@ class Survey(NamedTuple):
 
 def survey(problem: Problem, x: Point, eps: float) -> Survey:
     """Measure the curvature along the gradient. Differentiable, for the sake of unrolled solves."""
-    dtype = _tree.scalar_dtype(x.x)
+    dtype = vectors.scalar_dtype(x.x)
     value, gradient = problem.f._value_and_gradient(x)
-    slope, size = map(_tree.safe_sqrt, _tree.dots((gradient, gradient), (x.x, x.x)))
+    slope, size = map(vectors.safe_sqrt, vectors.dots((gradient, gradient), (x.x, x.x)))
     direction = jax.tree.map(lambda g: jnp.where(slope > 0, g, 1), gradient)
     extent = jnp.where(slope > 0, slope, sum(g.size for g in jax.tree.leaves(gradient)) ** 0.5)
     # Without a size of its own, x0 borrows the distance over which f would fall to 0.
     reach = jnp.abs(value).astype(dtype) / _positive(slope)
     length = _PROBE * jnp.where(size > 0, size, _positive(reach))
 
-    probe = problem.f._lift(_tree.add_scaled(x.x, -length / extent, direction))
+    probe = problem.f._lift(vectors.add_scaled(x.x, -length / extent, direction))
     bend = problem.f._value_and_secant(x, gradient, probe)[1]().astype(dtype) / length
     curvature = jnp.where(jnp.isfinite(bend) & (bend > 16 * eps * slope), bend, 0) / length
     # A borrowed length may be far too long, and an overestimate of L is slow to undo.
@@ -51,9 +51,9 @@ def origin_size(problem: Problem, x: Point, L: Array) -> Array:
 
     Only a test at 0 tells a solution at 0 from a small one that is approached from afar.
     """
-    origin = _tree.zeros_like(x)
+    origin = vectors.zeros_like(x)
     moved = problem.descend(origin.x, problem.f._gradient(origin), L)
-    moved, size = _tree.dots((moved, moved), (x.x, x.x))
+    moved, size = vectors.dots((moved, moved), (x.x, x.x))
     return jnp.where(moved == 0, _ORIGIN_SHARE * jnp.sqrt(size), 0)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jacgm._loop import Run
+from jacgm._iteration.loop import Run
 
 _TRIALS_BETWEEN_REPORTS = 16  # a report costs as much as a few small trials
 

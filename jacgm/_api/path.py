@@ -8,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jacgm import _progress, _shortcuts, _solve, _tree
-from jacgm._arrays import Numeric, PyTree, as_real, is_traced
-from jacgm._options import Options
+from jacgm import _shortcuts
+from jacgm._api import solve as _solve
+from jacgm._api.options import Options
+from jacgm._api.task import MEMORY_LIMIT, Task, make_task, penalty_for
 from jacgm._oracle import Problem
 from jacgm._results import Solution, State, Status
-from jacgm._staging import compiled
-from jacgm._task import MEMORY_LIMIT, Task, make_task, penalty_for
+from jacgm._support import progress as _progress
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree, as_real, is_traced
+from jacgm._support.tracing import compiled
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
 from jacgm.prox._elementwise import Zero
@@ -73,7 +76,7 @@ def path(
     return _solve.warn_on_failure(compiled(_path, *inputs), inputs)
 
 
-@_tree.standard_promotion()
+@vectors.standard_promotion()
 def _path(task: Task, penalties: Penalty, weights: Any, options: Options) -> Solution:
     count = len(weights)
 
@@ -91,7 +94,7 @@ def _path(task: Task, penalties: Penalty, weights: Any, options: Options) -> Sol
             _progress.report(k + 1, count, result.value, result.residual, last=k + 1 == count)
         broke = result.status >= Status.NON_FINITE.value
         result = result._replace(guarantee=jnp.where(k == 0, result.guarantee, 0))
-        return _tree.where(broke, carry, (result.state.x, launch)), result
+        return vectors.where(broke, carry, (result.state.x, launch)), result
 
     launch = None
     if options.plan:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jacgm._arrays import Numeric, PyTree, real_dtype
+from jacgm._support.arrays import Numeric, PyTree, real_dtype
 
 Map = Callable[[PyTree], PyTree]
 

@@ -5,14 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jacgm import _coordinates, _loop, _tree
-from jacgm._arrays import PyTree
-from jacgm._function import Opaque
-from jacgm._loop import Run
+from jacgm import _coordinates
+from jacgm._api.task import MEMORY_LIMIT, Task, as_count, make_task, require_memory
+from jacgm._iteration import loop as _loop
+from jacgm._iteration.loop import Run
 from jacgm._results import History, State, StepInfo
-from jacgm._staging import compiled
 from jacgm._stopping import RUNNING
-from jacgm._task import MEMORY_LIMIT, Task, as_count, make_task, require_memory
+from jacgm._support import vectors
+from jacgm._support.arrays import PyTree
+from jacgm._support.function import Opaque
+from jacgm._support.tracing import compiled
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
 
@@ -45,7 +47,7 @@ def trace(
     """
     task = make_task(f, x0, psi, args, method, has_aux=False)
     count = int(as_count(iterations, "iterations"))
-    entry = _SCALAR_BYTES + (2 * _tree.nbytes(task.x0) if keep_iterates else 0)
+    entry = _SCALAR_BYTES + (2 * vectors.nbytes(task.x0) if keep_iterates else 0)
     require_memory((count + 1) * entry, memory_limit, f"a history of {count} iterations")
     return compiled(_trace, task, Opaque((count, bool(keep_iterates))))
 
@@ -93,19 +95,19 @@ def step(
 
 def _iterate(task: Task, run: Run) -> tuple[Run, StepInfo]:
     new = _loop.advance(task.problem, task.method, run, None, run.tally.iterations + 1)
-    change = _tree.sub(new.tally, run.tally)
+    change = vectors.sub(new.tally, run.tally)
     overshoot, failed = change.overshoots > 0, new.status != RUNNING
     return new, StepInfo(new.value, new.step_norm, _loop.backtracks(change), overshoot, failed)
 
 
-@_tree.standard_promotion()
+@vectors.standard_promotion()
 def first(task: Task) -> State:
     """The state at the task's start."""
     task, coordinates = task.conditioned()
     return _coordinates.convert(coordinates.to_user, _loop.begin(*task).state)
 
 
-@_tree.standard_promotion()
+@vectors.standard_promotion()
 def following(task: Task) -> tuple[State, StepInfo]:
     """The state one iteration after the task's."""
     task, coordinates = task.conditioned()
@@ -113,7 +115,7 @@ def following(task: Task) -> tuple[State, StepInfo]:
     return _coordinates.convert(coordinates.to_user, run.state), info
 
 
-@_tree.standard_promotion()
+@vectors.standard_promotion()
 def _trace(task: Task, layout: Opaque) -> History:
     iterations, keep_iterates = layout.box.value
     task, coordinates = task.conditioned()

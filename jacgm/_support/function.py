@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
-from jacgm._arrays import PyTree, is_numeric
-from jacgm._module import Module
+from jacgm._support.arrays import PyTree, is_numeric
+from jacgm._support.module import Module
 
 _JITTED: Any = type(jax.jit(lambda: None))
 

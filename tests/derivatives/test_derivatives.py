@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jacgm
 from jacgm import ACGM, Status, losses, methods, minimize, prox
+from tests.known import P, elastic_net_solution, regression
 from tests.prox.catalogue import CASES
-from tests.support import P, elastic_net_solution, regression
 
 A, b = regression()
 X0 = np.zeros(12)

@@ -10,7 +10,7 @@ from sklearn.linear_model import Lasso
 
 import jacgm
 from jacgm import Status, duality_gap, losses, max_weight, minimize, prox
-from tests.support import ACCURACY, elastic_net_solution, regression, relative_error
+from tests.known import ACCURACY, elastic_net_solution, regression, relative_error
 
 rng = np.random.default_rng(0)
 WIDE = rng.normal(size=(100, 1200)) * rng.uniform(0.5, 2, 1200) + 0.5

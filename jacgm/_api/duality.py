@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm import _tree
-from jacgm._arrays import PyTree, as_point
+from jacgm._api.solve import minimize
+from jacgm._api.task import make_task
 from jacgm._coordinates import has_columns
 from jacgm._oracle import Problem
 from jacgm._shortcuts.plan import coefficient_penalty
-from jacgm._solve import minimize
-from jacgm._staging import compiled
-from jacgm._task import make_task
+from jacgm._support import vectors
+from jacgm._support.arrays import PyTree, as_point
+from jacgm._support.tracing import compiled
 from jacgm.losses import LeastSquares, Logistic, Loss
 from jacgm.losses._linear import LinearModel
 from jacgm.methods import ACGM
@@ -63,12 +63,12 @@ def max_weight(loss: Loss, psi: Penalty, x0: PyTree = None) -> Array:
     """
     if not isinstance(loss, LinearModel):
         raise TypeError(f"loss must be a loss with a target, not {type(loss).__name__}")
-    x = _origin(loss) if x0 is None else _tree.zeros_like(as_point(loss._arrange(x0), "x0"))
+    x = _origin(loss) if x0 is None else vectors.zeros_like(as_point(loss._arrange(x0), "x0"))
     f, _ = problem = make_task(loss, x, psi, (), ACGM(), has_aux=False).prepared().problem
     sparsifier = _sparsifier(problem)
     if loss.intercept:
         x = x[0], minimize(_intercept_alone, x[1], args=(f, f._image(x)), tol=_tight(x)).x
-    with _tree.standard_promotion():
+    with vectors.standard_promotion():
         return jnp.max(sparsifier._pressure(-loss._coefficients(problem.gradient(x))))
 
 
@@ -77,7 +77,7 @@ def _intercept_alone(intercept: Array, f: Any, zero: Array) -> Array:
 
 
 def _tight(x: PyTree) -> float:
-    return _tree.epsilon(x) ** 0.6
+    return vectors.epsilon(x) ** 0.6
 
 
 def _origin(loss: Any) -> PyTree:
@@ -95,7 +95,7 @@ def _sparsifier(problem: Problem) -> Sparsifier:
     return psi
 
 
-@_tree.standard_promotion()
+@vectors.standard_promotion()
 def _gap(task: Any) -> Array:
     problem = task.prepared().problem
     f, psi, point = problem.f, _sparsifier(problem), problem.f._lift(task.x0)

@@ -4,7 +4,7 @@ import pytest
 
 import jacgm
 from jacgm import losses, prox
-from tests.support import regression
+from tests.known import regression
 
 F = losses.LeastSquares(*regression())
 

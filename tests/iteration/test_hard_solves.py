@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jacgm
 from jacgm import ACGM, ConvergenceWarning, Status, losses, minimize, prox, trace
-from tests.support import (
+from tests.known import (
     ACCURACY,
     P,
     assert_solved,

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jacgm
 from jacgm import ACGM, BorderACGM, State, Status, losses, methods, minimize, prox, trace
-from tests.support import ACCURACY, P, assert_solved, elastic_net_solution, regression
+from tests.known import ACCURACY, P, assert_solved, elastic_net_solution, regression
 
 A, b = regression()
 X0 = np.zeros(12)
@@ -136,7 +136,7 @@ def test_new_numbers_neither_trace_nor_compile(compilations):
 
 
 def test_a_closure_takes_its_data_and_its_program_with_it():
-    from jacgm import _staging
+    from jacgm._support import tracing as _staging
 
     def solve_once(k):
         data = jnp.full(3, float(k))
@@ -177,7 +177,7 @@ def test_data_is_an_argument_and_the_program_calls_no_host(kind, monkeypatch):
         programs.append(jax.jit(fn).lower(*args))
         return fn(*args)
 
-    monkeypatch.setattr(jacgm._solve, "compiled", record)
+    monkeypatch.setattr(jacgm._api.solve, "compiled", record)
     minimize(f, jnp.zeros(40), psi)
     text = programs[0].as_text()
     assert "callback" not in text

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jacgm._arrays import PyTree
-from jacgm._tree import Map, add_scaled, dot, largest, norm, scale, sub, zeros_like
+from jacgm._support.arrays import PyTree
+from jacgm._support.vectors import Map, add_scaled, dot, largest, norm, scale, sub, zeros_like
 
 
 class Limits(NamedTuple):

@@ -9,13 +9,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jacgm import _guarantee, _line_search, _stopping, _survey, _tree
-from jacgm._arrays import Numeric, PyTree
-from jacgm._measure import measure
-from jacgm._module import is_valid
+from jacgm import _stopping
+from jacgm._iteration import guarantee as _guarantee
+from jacgm._iteration import line_search as _line_search
+from jacgm._iteration import survey as _survey
+from jacgm._iteration.measure import measure
 from jacgm._oracle import Problem, Step
 from jacgm._results import Counts, State, Status
 from jacgm._stopping import RUNNING
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree
+from jacgm._support.module import is_valid
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method, Weights
 
@@ -62,7 +66,7 @@ def first_state(problem: Problem, method: Method, start: PyTree, L0: Array) -> S
     x = problem.f._lift(start)
     L = _line_search.admissible(method, L0 if method.L0 is None else method.L0)
     # x - x is sharded as x is; a constant 0 would be replicated.
-    return State(x, _tree.sub(x, x), L, method._t0(L), method._q(L))
+    return State(x, vectors.sub(x, x), L, method._t0(L), method._q(L))
 
 
 def begin(
@@ -75,14 +79,16 @@ def begin(
     """
     resumed = isinstance(start, State)
     x = problem.f._lift(start.x if resumed else start)
-    zero = jnp.zeros((), _tree.scalar_dtype(x.x))
+    zero = jnp.zeros((), vectors.scalar_dtype(x.x))
     curvature, L0 = _survey.survey(problem, x, problem.epsilon(x.x)) if surveyed else (zero, zero)
     state = first_state(problem, method, start, L0)
     origin = _survey.origin_size(problem, x, state.L) if surveyed else zero
     value = problem.value(x)
     sound = is_valid((problem, method)) & problem.f._is_sound(x.x) & ~jnp.isnan(value)
     sound &= jnp.isfinite(
-        problem.f._value(x) + _tree.total(_tree.dots((x.x, x.x), (state.d.x, state.d.x))) + state.t
+        problem.f._value(x)
+        + vectors.total(vectors.dots((x.x, x.x), (state.d.x, state.d.x)))
+        + state.t
     )
     return Run(
         *split(state),
@@ -108,12 +114,12 @@ def commit(
 ) -> State:
     """The state after an accepted trial. `taken` says whether x moves to z."""
     d = method._momentum(state, w, step, taken.astype(w.t.dtype), problem)
-    return State(_tree.where(taken, step.z, state.x), d, w.L, w.t, w.q)
+    return State(vectors.where(taken, step.z, state.x), d, w.L, w.t, w.q)
 
 
 def halt(method: Method, state: State) -> State:
     """The state with its momentum dropped."""
-    return state._replace(d=_tree.zeros_like(state.d), t=method._t0(state.L))
+    return state._replace(d=vectors.zeros_like(state.d), t=method._t0(state.L))
 
 
 def attempt(problem: Problem, method: Method, run: Run, tol: Array | None) -> Run:
@@ -135,11 +141,13 @@ def attempt(problem: Problem, method: Method, run: Run, tol: Array | None) -> Ru
     dropped = ~run.at_rest & (astray if method.line_search else ~accepted)
     halted = dropped | (accepted & (m.along < 0) & method.restart)
 
-    state = _tree.where(accepted, commit(problem, method, state, w, step, taken), state)
-    state = _tree.where(halted, halt(method, state), state)
-    ledger = _tree.where(accepted, _guarantee.record(run.ledger, method, w, descended), run.ledger)
-    ledger = _tree.where(halted, _guarantee.restart(ledger, method), ledger)
-    search = _tree.where(dropped, search, _line_search.update(search, method, m, accepted, eps))
+    state = vectors.where(accepted, commit(problem, method, state, w, step, taken), state)
+    state = vectors.where(halted, halt(method, state), state)
+    ledger = vectors.where(
+        accepted, _guarantee.record(run.ledger, method, w, descended), run.ledger
+    )
+    ledger = vectors.where(halted, _guarantee.restart(ledger, method), ledger)
+    search = vectors.where(dropped, search, _line_search.update(search, method, m, accepted, eps))
 
     goal = jnp.zeros_like(w.L) if tol is None else tol
     monitor, verdict = _stopping.update(run.monitor, search, m, w, method.mu_psi, taken, goal, eps)
@@ -162,7 +170,7 @@ def attempt(problem: Problem, method: Method, run: Run, tol: Array | None) -> Ru
         step_norm=jnp.where(accepted, (w.L + method.mu_psi) * m.length, run.step_norm),
         search=search,
         ledger=ledger,
-        monitor=_tree.where(accepted, monitor, run.monitor),
+        monitor=vectors.where(accepted, monitor, run.monitor),
         tally=Tally(*(count + event for count, event in zip(run.tally, events, strict=True))),
         status=jnp.where(broken, Status.NON_FINITE.value, status),
     )

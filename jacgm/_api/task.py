@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jacgm import _coordinates, _tree
-from jacgm._arrays import PyTree, as_point, as_real_tree, is_traced, with_precision
+from jacgm import _coordinates
 from jacgm._coordinates import Conditioning, Coordinates
-from jacgm._module import unpacked
 from jacgm._oracle import Problem
 from jacgm._results import State
+from jacgm._support import vectors
+from jacgm._support.arrays import PyTree, as_point, as_real_tree, is_traced, with_precision
+from jacgm._support.module import unpacked
 from jacgm.losses._base import Loss
 from jacgm.losses._black_box import BlackBox
 from jacgm.losses._linear import LinearModel
@@ -41,7 +42,7 @@ class Task(NamedTuple):
 
     def prepared(self) -> "Task":
         """Everything in the precision of x, and every mu filled in."""
-        dtype = _tree.scalar_dtype(self.x0)
+        dtype = vectors.scalar_dtype(self.x0)
         problem = with_precision(self.problem, dtype)
         return Task(problem, self.method._resolve(problem, dtype), self.start)
 
@@ -86,8 +87,8 @@ def _as_state(state: State, loss: Loss) -> State:
     x, d = (as_point(loss._arrange(v), "x0") for v in (state.x, state.d))
     if jax.tree.map(np.shape, x) != jax.tree.map(np.shape, d) or any(map(np.ndim, state[2:])):
         raise ValueError("x0 is a State, so its d must match its x, and L, t and q must be scalars")
-    scalars = (jnp.asarray(v, _tree.scalar_dtype(x)) for v in state[2:])
-    return State(x, _tree.cast_like(d, x), *scalars)
+    scalars = (jnp.asarray(v, vectors.scalar_dtype(x)) for v in state[2:])
+    return State(x, vectors.cast_like(d, x), *scalars)
 
 
 def penalty_for(loss: Loss, psi: Any, x: PyTree) -> Penalty:

@@ -7,15 +7,20 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jacgm import _batching, _implicit, _progress, _shortcuts, _tree, _unrolled
-from jacgm._arrays import Numeric, PyTree, is_traced
+from jacgm import _shortcuts
+from jacgm._api.options import Options
+from jacgm._api.task import MEMORY_LIMIT, Task, make_task
 from jacgm._audit import audit
-from jacgm._module import is_valid
-from jacgm._options import Options
+from jacgm._derivatives import implicit as _implicit
+from jacgm._derivatives import unrolled as _unrolled
 from jacgm._outcome import Outcome, conclude, solve_plainly
 from jacgm._results import ConvergenceWarning, Solution, Status, status_codes
-from jacgm._staging import compiled
-from jacgm._task import MEMORY_LIMIT, Task, make_task
+from jacgm._support import batching as _batching
+from jacgm._support import progress as _progress
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree, is_traced
+from jacgm._support.module import is_valid
+from jacgm._support.tracing import compiled
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
 
@@ -143,11 +148,11 @@ def _solution(task: Task, options: Options, outcome: Outcome) -> Solution:
 def _outcome(task: Task, options: Options) -> Outcome:
     if options.progress:  # one bar follows the whole batch
         return search(task, options, watched=True)[0]
-    outcome = _tree.standard_promotion()(lambda inputs: search(*inputs)[0])
+    outcome = vectors.standard_promotion()(lambda inputs: search(*inputs)[0])
     return _batching.in_pieces(outcome, lax.stop_gradient((task, options)))
 
 
-@_tree.standard_promotion()
+@vectors.standard_promotion()
 def _minimize(task: Task, options: Options) -> Solution:
     if options.unroll is None:
         solution = differentiable(task, options, _outcome(task, options))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm import _tree
-from jacgm._measure import Measure
+from jacgm._iteration.measure import Measure
+from jacgm._support import vectors
 from jacgm.methods._base import Method
 
 # Enough doublings to cross the whole range of float64. It bounds an iteration whatever r_u is.
@@ -98,7 +98,7 @@ def improves(m: Measure, value: Array, L: Array, eps: float) -> Array:
     Where descent is proved, the allowance also covers cancellation inside f and an inexact prox,
     which would otherwise pin x to one luckily low value.
     """
-    slack = _SLACK * min(eps, _tree.epsilon(value)) * (jnp.abs(m.f_z) + jnp.abs(m.psi_z))
+    slack = _SLACK * min(eps, vectors.epsilon(value)) * (jnp.abs(m.f_z) + jnp.abs(m.psi_z))
     hidden = _SLACK * eps * (jnp.abs(m.f_z) + m.work + L * m.size**2)
     slack += jnp.where(must_improve(m), hidden, 0)
     return jnp.isinf(value) | (m.f_z + m.psi_z - value <= jnp.where(jnp.isfinite(slack), slack, 0))

@@ -1,0 +1,1 @@
+"""The one inner loop: a trial, the line search, rounding and the guarantee."""

@@ -1,0 +1,1 @@
+"""The outer loop: the choice of variables, the Newton step and the verdict."""

@@ -1,0 +1,1 @@
+"""Pytrees, tracing and linear algebra. Nothing here knows the solver."""
