@@ -18,6 +18,10 @@ class Status(enum.IntEnum):
     PRECISION_LIMIT = 2
     NON_FINITE = 3
     LINE_SEARCH_FAILED = 4
+    NO_MINIMUM = 5
+
+
+RUNNING = -1  # the status inside a solve that has not ended
 
 
 class ConvergenceWarning(UserWarning):
@@ -68,14 +72,14 @@ class Counts(NamedTuple):
 _ADVICE = {
     Status.CONVERGED: "The residual is within the tolerance.",
     Status.MAX_ITER: (
-        "The iteration limit came first. Raise max_iter or resume from `state`. If the features "
-        'are in very different units, standardise them or pass scale="auto". Check also that F '
-        "has a minimum."
+        "The iteration limit came first. Raise max_iter, or start again from `x`. A call that asks "
+        "for particular iterates gets no rescaling and no Newton steps. Check also that F has a "
+        "minimum."
     ),
     Status.PRECISION_LIMIT: (
-        "Steps became too short to make progress while the residual, the estimated error in x, was "
-        "above tol. Loosen tol or use float64. If the features are in very different units, "
-        'standardise them or pass scale="auto".'
+        "Rounding ended all progress while the residual, the estimated error in x, was above tol. "
+        "F is often right already. Use float64, drop or centre features that nearly repeat others, "
+        "or loosen tol."
     ),
     Status.NON_FINITE: (
         "x, f or its gradient is NaN or infinite, or a traced argument is invalid (a negative "
@@ -86,6 +90,11 @@ _ADVICE = {
         "No step lowered F as the gradient and the prox predict. Check that f is smooth, convex "
         "and deterministic, and that a custom gradient or prox matches its value. With a fixed "
         "step, raise L0."
+    ),
+    Status.NO_MINIMUM: (
+        "F kept falling as x ran off, so it seems to have no minimum. Either F is unbounded below, "
+        "or it only nears its lowest value, as a logistic loss does under perfect separation: when "
+        "the classes, or some of their rows, are separable. Add a penalty or a constraint."
     ),
 }
 

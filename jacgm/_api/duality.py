@@ -8,9 +8,7 @@ from jax import Array
 
 from jacgm._api.solve import minimize
 from jacgm._api.task import make_task
-from jacgm._coordinates import has_columns
-from jacgm._oracle import Problem
-from jacgm._shortcuts.plan import coefficient_penalty
+from jacgm._problem import Problem
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree, as_point
 from jacgm._support.tracing import compiled
@@ -64,8 +62,8 @@ def max_weight(loss: Loss, psi: Penalty, x0: PyTree = None) -> Array:
     if not isinstance(loss, LinearModel):
         raise TypeError(f"loss must be a loss with a target, not {type(loss).__name__}")
     x = _origin(loss) if x0 is None else vectors.zeros_like(as_point(loss._arrange(x0), "x0"))
-    f, _ = problem = make_task(loss, x, psi, (), ACGM(), has_aux=False).prepared().problem
-    sparsifier = _sparsifier(problem)
+    problem = make_task(loss, x, psi, (), ACGM(), has_aux=False).prepared().problem
+    f, sparsifier = problem.f, _sparsifier(problem)
     if loss.intercept:
         x = x[0], minimize(_intercept_alone, x[1], args=(f, f._image(x)), tol=_tight(x)).x
     with vectors.standard_promotion():
@@ -81,7 +79,7 @@ def _tight(x: PyTree) -> float:
 
 
 def _origin(loss: Any) -> PyTree:
-    if not has_columns(loss) or hasattr(loss, "_classes"):
+    if loss._columns is None or hasattr(loss, "_classes"):
         raise ValueError("x0 must be given, because this loss does not fix the shape of x")
     dtype, columns = jnp.result_type(loss.A.dtype, loss._target), loss._target.shape[1:]
     coefficients = jnp.zeros((loss.A.shape[1], *columns), dtype)
@@ -89,7 +87,7 @@ def _origin(loss: Any) -> PyTree:
 
 
 def _sparsifier(problem: Problem) -> Sparsifier:
-    psi = coefficient_penalty(problem)
+    psi = problem.coefficient_penalty
     if not isinstance(psi, Sparsifier):
         raise TypeError(f"psi must be {_PENALTIES}")
     return psi

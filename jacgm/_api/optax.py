@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jacgm._api import stepping as _stepping
+from jacgm._api import stepping
 from jacgm._api.task import Task, make_task
 from jacgm._optax import OptaxState
 from jacgm._results import State
@@ -75,10 +75,8 @@ def as_optax(
 @vectors.standard_promotion()
 def _update(task: Task, count: Array) -> tuple[PyTree, OptaxState]:
     x = task.x0
-    start = lax.cond(
-        count == 0, lambda: _stepping.first(task._replace(start=x)), lambda: task.start
-    )
-    state, info = _stepping.following(task._replace(start=start))
+    start = lax.cond(count == 0, lambda: stepping.first(task._replace(start=x)), lambda: task.start)
+    state, info = stepping.following(task._replace(start=start))
     value, gradient = task.problem.f._value_and_gradient(task.problem.f._lift(state.x))
     value, gradient = value.astype(state.L.dtype), vectors.conj(gradient)  # as JAX gives it
     new = OptaxState(count + 1, state, value, gradient, info.gradient_norm, info.failed)

@@ -1,80 +1,181 @@
-"""The options of `minimize` and `path`, checked."""
+"""The options that `minimize` and `path` share: described, given defaults and checked, once."""
 
-from collections.abc import Iterable
-from typing import Any
+import functools
+import inspect
+import textwrap
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jacgm import _shortcuts, _stopping
-from jacgm._api.task import Task, as_conditioning, as_count, require_memory
-from jacgm._derivatives import implicit as _implicit
-from jacgm._derivatives import unrolled as _unrolled
-from jacgm._outcome import Goal, Outcome
-from jacgm._support import progress as _progress
+from jacgm._api.task import MEMORY_LIMIT, Task, as_count, require_memory
+from jacgm._derivatives import implicit, unrolled
+from jacgm._derivatives.system import Limits
+from jacgm._results import Solution, State, Status
+from jacgm._rounds import curvature, verdict
+from jacgm._rounds.rules import Rules
+from jacgm._stand_ins import plan
+from jacgm._support import progress as bar
 from jacgm._support import vectors
-from jacgm._support.arrays import Numeric, PyTree, as_scalar
-from jacgm._support.linear_solve import Limits
+from jacgm._support.arrays import Numeric, PyTree, as_real_tree, as_scalar, is_traced
 from jacgm._support.module import Condition, Module
+
+# A smaller budget asks for a truncated run of the method itself.
+_LEAST_ITERATIONS = 200
+
+Entry = TypeVar("Entry", bound=Callable[..., Solution])
 
 
 class Options(Module):
     """Numbers are leaves, so changing one compiles nothing. The rest shapes the program."""
 
-    _static = ("unroll", "plan", "progress")
+    _static = ("free", "rescale", "by_columns", "newton", "unroll", "plan", "progress")
 
     def __init__(
         self,
         task: Task,
-        tol: Numeric,
-        max_iter: int,
-        diff: str,
-        working_set: Any,
-        progress: bool,
-        scale: PyTree,
-        diff_tol: Numeric,
-        diff_max_iter: int,
-        memory_limit: float,
+        solves: int = 1,
+        *,
+        tol: Numeric = None,
+        max_iter: int = 10_000,
+        diff: str = "implicit",
+        working_set: bool | str = "auto",
+        newton: bool | str = "auto",
+        progress: bool = False,
+        scale: PyTree = None,
+        diff_tol: Numeric = None,
+        diff_max_iter: int = 10_000,
+        memory_limit: float = MEMORY_LIMIT,
     ) -> None:
-        if diff not in ("implicit", "unrolled"):
-            raise ValueError(f'diff must be "implicit" or "unrolled", but it is {diff!r}')
+        """
+        tol: the estimated relative error in x at which to stop. None means 1e-6 in float64 and
+            1e-3 in float32.
+        max_iter: the most iterations. Fewer than 200 ask for the method's own iterates.
+        diff: "implicit" differentiates the optimality condition, and gives NaN if the solve
+            failed. "unrolled" differentiates the iterations that were run.
+        working_set: "auto" iterates on a few columns of a linear model, or on its Gram matrix,
+            where that pays. True insists on a working set, and False allows neither.
+        newton: "auto" takes Newton steps where they pay, and False takes none.
+        progress: show a bar with F and the residual. Needs tqdm.
+        scale: None gives each entry of x a step that suits the curvature of f, and False gives all
+            one step. For an elementwise psi it may also be the typical sizes of the entries, or
+            "auto" to find them from a loss's columns even for the method's own iterates.
+        diff_tol: the relative residual of the linear solve in an implicit derivative, which is
+            NaN if that is missed. None means 1e-9 in float64 and 1e-5 in float32.
+        diff_max_iter: the most products with the Hessian in that linear solve.
+        memory_limit: the most bytes that the checkpoints of an unrolled solve may take.
+        """
+        _require_choice("diff", diff, "implicit", "unrolled")
+        _require_choice("working_set", working_set, "auto", True, False)
+        _require_choice("newton", newton, "auto", False)
         self.tol = None if tol is None else as_scalar(tol, "tol")
         self.max_iter = as_count(max_iter, "max_iter", traced_ok=diff == "implicit")
         self.diff_tol = None if diff_tol is None else as_scalar(diff_tol, "diff_tol")
         self.diff_max_iter = as_count(diff_max_iter, "diff_max_iter", traced_ok=True)
-        self.conditioning = as_conditioning(scale, task)
-        self.plan = _shortcuts.make_plan(task, working_set, self.max_iter, diff == "unrolled")
         self.unroll = int(self.max_iter) if diff == "unrolled" else None
         if self.unroll is not None:
-            needed = _unrolled.memory_needed(task, self.unroll)
+            needed = solves * unrolled.memory_needed(task.problem, task.x0, self.unroll)
             require_memory(needed, memory_limit, f"unrolling {self.unroll} iterations")
+
+        # Whether the route is left to the solver; None if that hangs on a traced max_iter.
+        self.free: bool | None = task.method._is_free and diff == "implicit"
+        if isinstance(task.start, State):
+            self.free = False
+        elif self.free:
+            self.free = None if is_traced(self.max_iter) else self.max_iter >= _LEAST_ITERATIONS
+        self.sizes, self.by_columns = _as_sizes(scale, task), isinstance(scale, str)
+        self.rescale, self.newton = scale is None or self.by_columns, bool(newton)
+        self.plan = self._plan(task, working_set)
         self.progress = bool(progress)
         if progress:
-            _progress.require_tqdm()
+            bar.require_tqdm()
         self._seal()
+
+    def _plan(self, task: Task, working_set: bool | str) -> plan.Plan:
+        if working_set == "auto":
+            return () if self.free is False else plan.make_plan(task.problem, task.x0, False)
+        if working_set and (self.unroll is not None or not plan.can_select(task.problem, task.x0)):
+            raise ValueError(
+                "working_set=True needs a loss with a real matrix (a sparse one built outside "
+                "jit), a real vector of coefficients, an L1, elastic net or group penalty, and "
+                'diff="implicit"'
+            )
+        return plan.make_plan(task.problem, task.x0, True) if working_set else ()
 
     def _conditions(self) -> Iterable[Condition]:
         if self.tol is not None:
             yield self.tol >= 0, "tol must not be negative or NaN"
         if self.diff_tol is not None:
             yield self.diff_tol > 0, "diff_tol must be positive"
+        for leaf in jax.tree.leaves(self.sizes):
+            yield (leaf > 0) & (leaf < np.inf), "scale must be positive and finite"
+        yield (self.max_iter >= 0) & (self.diff_max_iter >= 0), "max_iter must not be negative"
 
-    def goal(self, task: Task) -> Goal:
-        """When a solve of the prepared task may stop."""
-        default = _stopping.default_tolerance(task.problem.epsilon(task.x0))
-        goal = Goal(_or(self.tol, default, task), jnp.int32(self.max_iter), self.conditioning)
-        return lax.stop_gradient(goal)
+    @property
+    def is_free(self) -> Numeric:
+        """Whether the solve may leave the method's own iterates."""
+        return self.max_iter >= _LEAST_ITERATIONS if self.free is None else self.free
 
-    def anchor(self, task: Task, outcome: Outcome) -> _implicit.Anchor:
-        """Where, and how hard, to differentiate an outcome of the prepared task."""
-        eps, goal = task.problem.epsilon(task.x0), self.goal(task)
+    def rules(self, task: Task, watched: bool = False) -> Rules:
+        """The rules for a solve of the prepared task."""
+        tol = _or(self.tol, verdict.default_tolerance(task.problem.epsilon(task.x0)), task)
+        max_iter = jnp.int32(self.max_iter)
+        return Rules(
+            tol,
+            max_iter,
+            rescale=self.rescale and self.is_free,
+            newton=self.newton and self.is_free,
+            few=curvature.is_few(task.x0),
+            sizes=lax.stop_gradient(self.sizes),
+            by_columns=self.by_columns,
+            watch=functools.partial(bar.report, max_iter) if watched else None,
+        )
+
+    def anchor(self, task: Task, found: Solution) -> implicit.Anchor:
+        """Where, and how hard, to differentiate a solution of the prepared task."""
         # A solve that missed a tolerance tighter than the default may still have found x.
-        trusted = outcome.residual <= jnp.maximum(goal.tol, _stopping.default_tolerance(eps))
-        tol = _or(self.diff_tol, _implicit.default_tolerance(vectors.epsilon(task.x0)), task)
-        limits = Limits(lax.stop_gradient(tol), jnp.int32(self.diff_max_iter), trusted)
-        x, L = outcome.state.x, outcome.state.L
-        return _implicit.Anchor(x, outcome.value, L, limits, goal.conditioning)
+        near = found.residual <= verdict.default_tolerance(task.problem.epsilon(task.x0))
+        trusted = found.converged | (near & (found.status <= Status.PRECISION_LIMIT))
+        tol = _or(self.diff_tol, implicit.default_tolerance(vectors.epsilon(task.x0)), task)
+        limits = Limits(tol, jnp.int32(self.diff_max_iter), trusted)
+        return implicit.Anchor(found.x, found.value, limits)
+
+
+def takes_options(entry: Entry) -> Entry:
+    """Show the options in the signature and the docstring of an entry point with `**options`."""
+    own, shared = inspect.signature(entry), inspect.signature(Options).parameters.values()
+    parameters = [p for p in own.parameters.values() if p.kind != p.VAR_KEYWORD]
+    parameters += [p for p in shared if p.kind == p.KEYWORD_ONLY]
+    vars(entry)["__signature__"] = own.replace(parameters=parameters)
+    described = textwrap.indent(inspect.getdoc(Options.__init__) or "", "    ")
+    entry.__doc__ = (inspect.getdoc(entry) or "").replace("    **options", described)
+    return entry
+
+
+def _require_choice(name: str, value: Any, *choices: Any) -> None:
+    if not isinstance(value, str | int | np.bool_) or value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, but it is {value!r}")
+
+
+def _as_sizes(scale: PyTree, task: Task) -> PyTree:
+    """Check the argument `scale`, and return the sizes that it gives, if any."""
+    if scale is None or scale is False:
+        return None
+    if not task.problem.psi.elementwise:
+        raise ValueError("scale needs an elementwise penalty, such as L1, ElasticNet or Box")
+    if not isinstance(scale, str):
+        return as_real_tree(scale, "scale")
+    if scale != "auto" or task.problem.f._columns is None:
+        raise ValueError(
+            'scale must be None, False, the typical sizes of x, or "auto", which needs a loss with '
+            "a dense or sparse matrix and a target"
+        )
+    return None
 
 
 def _or(given: Numeric, default: float, task: Task) -> Array:
-    return jnp.asarray(default if given is None else given, vectors.scalar_dtype(task.x0))
+    number = jnp.asarray(default if given is None else given, vectors.scalar_dtype(task.x0))
+    return lax.stop_gradient(number)

@@ -6,16 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jacgm import _shortcuts
-from jacgm._api import solve as _solve
-from jacgm._api.options import Options
-from jacgm._api.task import MEMORY_LIMIT, Task, make_task, penalty_for
-from jacgm._oracle import Problem
+from jacgm._api.options import Options, takes_options
+from jacgm._api.solve import differentiable, search, warn_on_failure
+from jacgm._api.task import Task, make_task, penalty_for
+from jacgm._problem import Problem
 from jacgm._results import Solution, State, Status
-from jacgm._support import progress as _progress
-from jacgm._support import vectors
+from jacgm._stand_ins import stages
+from jacgm._support import progress, vectors
 from jacgm._support.arrays import Numeric, PyTree, as_real, is_traced
 from jacgm._support.tracing import compiled
 from jacgm.methods import ACGM, Method
@@ -23,6 +22,7 @@ from jacgm.prox import Penalty
 from jacgm.prox._elementwise import Zero
 
 
+@takes_options
 def path(
     f: Any,
     x0: PyTree,
@@ -31,16 +31,8 @@ def path(
     *,
     args: tuple[Any, ...] = (),
     method: Method = ACGM(),  # noqa: B008
-    tol: Numeric = None,
-    max_iter: int = 10_000,
     has_aux: bool = False,
-    diff: str = "implicit",
-    working_set: bool | str = "auto",
-    progress: bool = False,
-    scale: PyTree = None,
-    diff_tol: Numeric = None,
-    diff_max_iter: int = 10_000,
-    memory_limit: float = MEMORY_LIMIT,
+    **options: Any,
 ) -> Solution:
     """Minimise f(x) + make_psi(w)(x) for each w in `weights`, in order, with warm starts.
 
@@ -51,7 +43,8 @@ def path(
     Args:
         make_psi: a function from one weight to a penalty, such as `prox.L1`.
         weights: an array whose first axis is the path. Falling weights are the fastest order.
-        f, x0 and the options: as in `minimize`. `max_iter` is for each weight.
+        f, x0, args, method, has_aux: as in `minimize`. `max_iter` is for each weight.
+        **options
 
     >>> from jacgm import prox
     >>> path(lambda x: (x - 3) ** 2 / 2, 0.0, prox.L1, [4.0, 2.0, 1.0]).x.round(3).tolist()
@@ -65,45 +58,42 @@ def path(
     task = make_task(
         f, x0.x if isinstance(x0, State) else x0, make_psi(sample), args, method, has_aux
     )
-    limit = memory_limit / len(weights)
-    options = Options(
-        task, tol, max_iter, diff, working_set, progress, scale, diff_tol, diff_max_iter, limit
-    )
-    weights = jnp.array(weights)
+    checked = Options(task, len(weights), **options)
     # Built out here, the penalties are plain data, and a new `make_psi` compiles nothing.
-    penalties = jax.vmap(lambda w: penalty_for(task.problem.f, make_psi(w), task.x0))(weights)
-    inputs = (task._replace(problem=Problem(task.problem.f, Zero())), penalties, weights, options)
-    return _solve.warn_on_failure(compiled(_path, *inputs), inputs)
+    f, x0 = task.problem.f, task.x0
+    penalties = jax.vmap(lambda w: penalty_for(f, make_psi(w), x0))(jnp.array(weights))
+    inputs = (
+        task._replace(problem=Problem(f, Zero())),
+        penalties,
+        jnp.arange(len(weights)),
+        checked,
+    )
+    return warn_on_failure(compiled(_path, *inputs), inputs)
 
 
 @vectors.standard_promotion()
-def _path(task: Task, penalties: Penalty, weights: Any, options: Options) -> Solution:
-    count = len(weights)
-
+def _path(task: Task, penalties: Penalty, places: Array, options: Options) -> Solution:
     def at(psi: Penalty, x: PyTree) -> Task:
         return Task(Problem(task.problem.f, psi), task.method, x)
 
-    def one(carry: tuple[PyTree, Any], item: tuple[Any, Penalty]) -> tuple[Any, Any]:
+    def one(carry: tuple[PyTree, Any], item: tuple[Array, Penalty]) -> tuple[Any, Solution]:
         (x, launch), (k, psi) = carry, item
-        result: Any
-        if options.unroll is None:
-            result, launch = _solve.search(at(psi, x), options, launch)
-        else:
-            result = _solve.unrolled(at(psi, x), options)
+        found, launch = search(at(psi, x), options, launch)
+        if options.unroll is not None:  # then each derivative runs through the solves before it
+            found = differentiable(at(psi, x), options, found)
         if options.progress:
-            _progress.report(k + 1, count, result.value, result.residual, last=k + 1 == count)
-        broke = result.status >= Status.NON_FINITE.value
-        result = result._replace(guarantee=jnp.where(k == 0, result.guarantee, 0))
-        return vectors.where(broke, carry, (result.state.x, launch)), result
+            progress.report(len(places), k + 1, found.value, found.residual, last=k == places[-1])
+        found = found._replace(guarantee=jnp.where(k == 0, found.guarantee, 0))
+        return vectors.where(found.status >= Status.NON_FINITE, carry, (found.x, launch)), found
 
     launch = None
     if options.plan:
-        first = at(jax.tree.map(lambda leaf: leaf[0], penalties), task.x0)
-        launch = _shortcuts.launch(lax.stop_gradient(first), options.plan)
-    _, results = lax.scan(one, (task.x0, launch), (jnp.arange(count), penalties))
+        first = lax.stop_gradient(at(jax.tree.map(lambda leaf: leaf[0], penalties), task.x0))
+        launch = stages.launch(first.ready().problem, first.x0, options.plan)
+    _, found = lax.scan(one, (task.x0, launch), (places, penalties))
     if options.unroll is not None:
-        return results
+        return found
     # Each derivative depends on its own solution alone, so all of them are solved as one batch.
-    return jax.vmap(lambda psi, found: _solve.differentiable(at(psi, task.x0), options, found))(
-        penalties, results
+    return jax.vmap(lambda psi, one: differentiable(at(psi, task.x0), options, one))(
+        penalties, found
     )

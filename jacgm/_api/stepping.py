@@ -5,12 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jacgm import _coordinates
 from jacgm._api.task import MEMORY_LIMIT, Task, as_count, make_task, require_memory
-from jacgm._iteration import loop as _loop
-from jacgm._iteration.loop import Run
-from jacgm._results import History, State, StepInfo
-from jacgm._stopping import RUNNING
+from jacgm._iteration import loop
+from jacgm._iteration.run import Run, begin, lifted
+from jacgm._iteration.survey import begin_surveyed
+from jacgm._problem import Problem
+from jacgm._results import RUNNING, History, State, StepInfo
+from jacgm._rounds.variables import fixed_metric, in_metric
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
 from jacgm._support.function import Opaque
@@ -93,52 +94,61 @@ def step(
     return compiled(following, make_task(f, state, psi, args, method, has_aux=False))
 
 
-def _iterate(task: Task, run: Run) -> tuple[Run, StepInfo]:
-    new = _loop.advance(task.problem, task.method, run, None, run.tally.iterations + 1)
-    change = vectors.sub(new.tally, run.tally)
-    overshoot, failed = change.overshoots > 0, new.status != RUNNING
-    return new, StepInfo(new.value, new.step_norm, _loop.backtracks(change), overshoot, failed)
+def _set_up(task: Task) -> tuple[Problem, Method, Any]:
+    problem, method, start = task.ready()
+    return *in_metric(problem, method, fixed_metric(problem, method, task.x0)), lifted(
+        problem, start
+    )
+
+
+def _iterate(problem: Problem, method: Method, run: Run) -> tuple[Run, StepInfo]:
+    new = loop.advance(problem, method, run, lambda new: new.iterations == run.iterations)
+    change = vectors.sub(new.counts, run.counts)
+    gradient_norm = (new.state.L + method.mu_psi) * new.stride.length
+    failed = new.status != RUNNING
+    return new, StepInfo(new.value, gradient_norm, change.backtracks, change.overshoots > 0, failed)
 
 
 @vectors.standard_promotion()
 def first(task: Task) -> State:
     """The state at the task's start."""
-    task, coordinates = task.conditioned()
-    return _coordinates.convert(coordinates.to_user, _loop.begin(*task).state)
+    return begin_surveyed(*_set_up(task)).plain_state
 
 
 @vectors.standard_promotion()
 def following(task: Task) -> tuple[State, StepInfo]:
     """The state one iteration after the task's."""
-    task, coordinates = task.conditioned()
-    run, info = _iterate(task, _loop.begin(*task, surveyed=False))
-    return _coordinates.convert(coordinates.to_user, run.state), info
+    problem, method, start = _set_up(task)
+    run, info = _iterate(problem, method, begin(problem, method, start))
+    return run.plain_state, info
 
 
 @vectors.standard_promotion()
 def _trace(task: Task, layout: Opaque) -> History:
     iterations, keep_iterates = layout.box.value
-    task, coordinates = task.conditioned()
+    problem, method, start = _set_up(task)
 
-    def entry(run: Run, backtracks: Any, overshoot: Any) -> History:
-        state = _coordinates.convert(coordinates.to_user, run.state)
+    def entry(run: Run, flattest: Any, backtracks: Any, overshoot: Any) -> History:
+        gradient_norm = (run.state.L + method.mu_psi) * run.stride.length
         return History(
             run.value,
-            state.L,
-            run.ledger.A / coordinates.stretch,
-            run.monitor.residual,
+            run.state.L,
+            run.ledger.A / problem.metric.stretch,
+            vectors.ratio(gradient_norm, (flattest + method.mu_psi) * run.stride.size),
             jnp.asarray(backtracks, jnp.int32),
             jnp.asarray(overshoot),
             run.status != RUNNING,
-            *(state[:2] if keep_iterates else (None, None)),
+            *(run.plain_state[:2] if keep_iterates else (None, None)),
         )
 
-    def record(carry: tuple[Run, History], k: Any) -> tuple[tuple[Run, History], History]:
+    def record(carry: tuple[Run, Any, History], k: Any) -> tuple[Any, History]:
         # The last pass only hands over its entry; prepending the start would copy the history.
-        run, pending = carry
-        run, info = _iterate(task, run._replace(status=jnp.where(k < iterations, run.status, 0)))
-        return (run, entry(run, info.backtracks, info.overshoot)), pending
+        run, flattest, pending = carry
+        run = run._replace(status=jnp.where(k < iterations, run.status, 0))
+        run, info = _iterate(problem, method, run)
+        flattest = jnp.minimum(flattest, vectors.positive_or(run.stride.curvature, flattest))
+        return (run, flattest, entry(run, flattest, info.backtracks, info.overshoot)), pending
 
-    first = _loop.begin(*task)
-    passes = jnp.arange(iterations + 1, dtype=jnp.int32)
-    return lax.scan(record, (first, entry(first, 0, False)), passes)[1]
+    run = begin_surveyed(problem, method, start)
+    carry = (run, run.state.L, entry(run, run.state.L, 0, False))
+    return lax.scan(record, carry, jnp.arange(iterations + 1, dtype=jnp.int32))[1]

@@ -8,16 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jacgm import _coordinates
-from jacgm._coordinates import Conditioning, Coordinates
-from jacgm._oracle import Problem
+from jacgm._problem import Problem
 from jacgm._results import State
 from jacgm._support import vectors
-from jacgm._support.arrays import PyTree, as_point, as_real_tree, is_traced, with_precision
+from jacgm._support.arrays import PyTree, as_point, is_traced, with_precision
 from jacgm._support.module import unpacked
 from jacgm.losses._base import Loss
 from jacgm.losses._black_box import BlackBox
-from jacgm.losses._linear import LinearModel
 from jacgm.methods._base import Method
 from jacgm.prox._base import Penalty
 from jacgm.prox._combinators import Separable, as_penalty
@@ -46,19 +43,10 @@ class Task(NamedTuple):
         problem = with_precision(self.problem, dtype)
         return Task(problem, self.method._resolve(problem, dtype), self.start)
 
-    def in_coordinates(self, coordinates: Coordinates) -> "Task":
-        """The same task in other variables, prepared and ready for a loop."""
-        problem, method, start = self.prepared()
-        if coordinates.scale is not None:
-            method = method._rescaled(coordinates.least_scale**2)
-        start = _coordinates.convert(coordinates.from_user, start)
-        return Task(coordinates.wrap(unpacked(problem)), method, start)
-
-    def conditioned(self, conditioning: Conditioning | None = None) -> tuple["Task", Coordinates]:
-        """The task in its best coordinates, and the way back."""
-        conditioning = conditioning or Conditioning(centre=self.method._is_free)
-        coordinates = conditioning.choose(self.prepared().problem, self.x0)
-        return self.in_coordinates(coordinates), coordinates
+    def ready(self) -> "Task":
+        """Prepared, and with all that a loop would otherwise compute again and again."""
+        task = self.prepared()
+        return task._replace(problem=unpacked(task.problem))
 
 
 def make_task(f: Any, x0: PyTree, psi: Any, args: Any, method: Method, has_aux: bool) -> Task:
@@ -94,7 +82,7 @@ def _as_state(state: State, loss: Loss) -> State:
 def penalty_for(loss: Loss, psi: Any, x: PyTree) -> Penalty:
     """The penalty on all of x. One that is not laid out as a pair spares an intercept."""
     penalty = as_penalty(psi)
-    if not (isinstance(loss, LinearModel) and loss.intercept):
+    if not loss.intercept:
         return bind(penalty, x)
     if isinstance(penalty, Separable) and _is_pair(penalty.tree):
         return Separable(tuple(map(bind, map(_as_one, penalty.tree), x)))
@@ -109,27 +97,6 @@ def _is_pair(tree: PyTree) -> bool:
 
 def _as_one(tree: PyTree) -> Penalty:
     return tree if isinstance(tree, Penalty) else Separable(tree)
-
-
-def as_conditioning(scale: PyTree, task: Task) -> Conditioning:
-    """Check the argument `scale`."""
-    centre = task.method._is_free
-    if scale is None:
-        return Conditioning(centre=centre)
-    if not task.problem.psi.elementwise:
-        raise ValueError("scale needs an elementwise penalty, such as L1, ElasticNet or Box")
-    if isinstance(scale, str):
-        if scale != "auto" or not _coordinates.has_columns(task.problem.f):
-            raise ValueError(
-                'scale must be None, the typical sizes of x, or "auto", which needs a loss with '
-                "a dense or sparse matrix and a target"
-            )
-        return Conditioning(auto=True, centre=centre)
-    scale = as_real_tree(scale, "scale")
-    for leaf in jax.tree.leaves(scale):
-        if not is_traced(leaf) and not np.all((np.asarray(leaf) > 0) & np.isfinite(leaf)):
-            raise ValueError("scale must be positive and finite")
-    return Conditioning(scale)
 
 
 def as_count(value: Any, name: str, traced_ok: bool = False) -> int | Array:

@@ -9,26 +9,25 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jacgm._coordinates import Conditioning
-from jacgm._oracle import Problem
+from jacgm._derivatives.system import Limits, fail_unless, model_at, solve_fixed_point_system
+from jacgm._metric import Metric
+from jacgm._problem import Problem
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
-from jacgm._support.linear_solve import Limits, solve_fixed_point_system
+from jacgm._support.control import has_derivative
 from jacgm._support.module import unpacked
+from jacgm._support.vectors import ravel, unravel
 
 
 class Anchor(NamedTuple):
-    """A solution x = T_L(x), its value, and the limits on its linear solves. All constants."""
+    """A solution x, its value, and the limits on its linear solves. All constants."""
 
     x: PyTree
     value: Array
-    L: Array
     limits: Limits
-    conditioning: Conditioning
 
 
 def default_tolerance(eps: float) -> float:
@@ -54,28 +53,31 @@ def _minimum(problem: Problem, anchor: Anchor) -> Array:
 @vectors.standard_promotion()
 def _minimiser_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[PyTree, PyTree]:
     problem, anchor = primals
-    solution, L = _minimiser(problem, anchor), anchor.L
+    x, limits = _minimiser(problem, anchor), anchor.limits
     rebuild, theta, d_theta = _perturbed(problem, tangents[0])
-    # The linear system is solved in the coordinates that served the solve.
-    coordinates = anchor.conditioning.choose(problem, anchor.x)
-    x, problem = coordinates.from_user(solution), coordinates.wrap(unpacked(problem))
+    moved = sum(
+        (jnp.sum(jnp.real(d)).astype(anchor.value.dtype) for d in d_theta),
+        jnp.zeros_like(anchor.value),
+    )
+    if not has_derivative(lambda pair: rebuild(pair[0]).gradient(pair[1]), (theta, x)):
+        return x, unravel(
+            fail_unless(jnp.asarray(False), 0 * lax.stop_gradient(ravel(x)), moved), x
+        )
 
-    def fixed_point_map(theta: list[Array]) -> PyTree:
-        varied = coordinates.wrap(unpacked(rebuild(theta)))
-        return _to_real(varied.descend(x, varied.gradient(x), L))
+    model = model_at(lax.stop_gradient(unpacked(problem)), anchor.x)
+    metric, problem = Metric(model.layout), unpacked(problem)
 
-    def over_reals(fn: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
-        return lambda parts: _to_real(fn(_from_real(parts, x)))
+    def fixed_point_map(theta: list[Array]) -> Array:
+        varied = unpacked(rebuild(theta))._replace(metric=metric)
+        return ravel(varied.descend(x, varied.gradient(x), 1))
 
     _, r = jax.jvp(fixed_point_map, (theta,), (d_theta,))
-    step, K = jax.linearize(
-        over_reals(lambda x: vectors.scale(1 / L, problem.gradient(x))), _to_real(x)
-    )
+    gradient, H = jax.linearize(lambda v: ravel(problem.gradient(unravel(v, x))), ravel(x))
     _, P = jax.linearize(
-        over_reals(lambda v: problem.psi.prox(v, 1 / L)), vectors.sub(_to_real(x), step)
+        lambda v: ravel(problem.psi.prox(unravel(v, x), model.layout)),
+        ravel(x) - model.steps * gradient,
     )
-    dx = _from_real(solve_fixed_point_system(P, K, r, anchor.limits), x)
-    return solution, coordinates.to_user(dx)
+    return x, unravel(solve_fixed_point_system(model, P, H, r, moved, limits), x)
 
 
 @vectors.standard_promotion()
@@ -86,10 +88,11 @@ def _minimum_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[Array,
     x = _minimiser(problem, anchor)
     gradient = problem.gradient(x)
     rebuild, theta, d_theta = _perturbed(problem, tangents[0])
+    metric = Metric(model_at(lax.stop_gradient(unpacked(problem)), anchor.x).layout)
 
     def lagrangian(theta: list[Array]) -> Array:
-        varied = rebuild(theta)
-        z = varied.descend(x, gradient, anchor.L)
+        varied = rebuild(theta)._replace(metric=metric)
+        z = varied.descend(x, gradient, 1)
         return varied.f._value(varied.f._lift(x)) + varied.psi(z) + vectors.dot(gradient, z)
 
     # Reverse mode, because an f with a custom_vjp has no other.
@@ -123,20 +126,3 @@ def _perturbed(
         return jax.tree.unflatten(structure, [changed.get(i, v) for i, v in enumerate(leaves)])
 
     return rebuild, [leaves[i] for i in moving], [tangents[i] for i in moving]
-
-
-def _to_real(x: PyTree) -> Array:
-    """x as one real vector. In pieces, a part without a tangent could not be transposed."""
-    parts = jax.tree.map(lambda v: (v.real, v.imag) if jnp.iscomplexobj(v) else v, x)
-    return jnp.concatenate([part.ravel() for part in jax.tree.leaves(parts)])
-
-
-def _from_real(vector: Array, like: PyTree) -> PyTree:
-    leaves, structure = jax.tree.flatten(like)
-    pieces = jnp.split(vector, np.cumsum([vectors.real_size(leaf) for leaf in leaves])[:-1])
-
-    def restore(piece: Array, leaf: Array) -> Array:
-        piece = jax.lax.complex(*jnp.split(piece, 2)) if jnp.iscomplexobj(leaf) else piece
-        return piece.reshape(leaf.shape).astype(leaf.dtype)
-
-    return jax.tree.unflatten(structure, map(restore, pieces, leaves))

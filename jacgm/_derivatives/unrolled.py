@@ -6,19 +6,19 @@ at two levels, and reverse mode holds about 2 sqrt(max_iter) states.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jacgm._api.task import Task
-from jacgm._iteration import loop as _loop
-from jacgm._iteration import survey as _survey
-from jacgm._iteration.loop import Run
+from jacgm._iteration import loop, survey
+from jacgm._iteration.run import Run, first_state, lifted
+from jacgm._problem import Problem
 from jacgm._results import State
 from jacgm._support import vectors
+from jacgm._support.arrays import PyTree
+from jacgm.methods._base import Method
 
 
 class _Decision(NamedTuple):
@@ -38,58 +38,60 @@ def _blocks(max_iter: int) -> tuple[int, int]:
     return -(-max_iter // inner), inner
 
 
-def memory_needed(task: Task, max_iter: int) -> int:
+def memory_needed(problem: Problem, x: PyTree, max_iter: int) -> int:
     """The bytes that the decisions and the checkpoints take."""
-    point = jax.eval_shape(lambda f, x: f._lift(x), task.problem.f, task.x0)
+    point = jax.eval_shape(lambda f, x: f._lift(x), problem.f, x)
     return 24 * max_iter + sum(_blocks(max_iter)) * 2 * vectors.nbytes(point)
 
 
-def solve(task: Task, tol: Array, max_iter: int, watch: Callable[[Run], None] | None) -> Run:
-    """The finished run, with a differentiable state and value."""
-    problem, method, start = lax.stop_gradient(task)
+def repeat(
+    problem: Problem, method: Method, start: PyTree, iterations: Array, max_iter: int
+) -> tuple[State, Array]:
+    """The state after so many iterations, and F there, as differentiable functions."""
+    fixed = lax.stop_gradient((problem, method))
 
     def record(run: Run, k: Array) -> tuple[Run, _Decision]:
-        new = _loop.advance(problem, method, run, tol, jnp.minimum(k + 1, max_iter), watch)
-        change = vectors.sub(new.tally, run.tally)
+        new = loop.advance(*fixed, run, lambda run: run.iterations < jnp.minimum(k + 1, iterations))
+        made, at_rest = new.iterations > run.iterations, new.search.at_rest
         return new, _Decision(
-            made=change.iterations > 0,
+            made,
             L=new.state.L,
-            iterations=new.tally.iterations,
-            backtracks=_loop.backtracks(new.tally),
-            dropped_before=change.drops > 0,
-            taken=change.overshoots == 0,
-            halted_after=new.at_rest,
+            iterations=new.iterations,
+            backtracks=new.counts.backtracks,
+            dropped_before=new.counts.restarts - run.counts.restarts > at_rest,
+            taken=new.counts.overshoots == run.counts.overshoots,
+            halted_after=at_rest,
         )
 
     shape = _blocks(max_iter)
-    first = _loop.begin(problem, method, start)
-    run, decisions = lax.scan(record, first, jnp.arange(math.prod(shape), dtype=jnp.int32))
-    state = _replay(task, first, jax.tree.map(lambda a: a.reshape(shape), decisions))
-    return run._replace(state=_loop.split(state)[0], value=task.problem.value(state.x))
+    first = survey.begin_surveyed(*fixed, lifted(fixed[0], lax.stop_gradient(start)))
+    _, decisions = lax.scan(record, first, jnp.arange(math.prod(shape), dtype=jnp.int32))
+    decisions = jax.tree.map(lambda a: a.reshape(shape), decisions)
+    state = _replay(problem, method, lifted(problem, start), first, decisions)
+    return state._replace(x=state.x.x, d=state.d.x), problem.value(state.x)
 
 
-def _replay(task: Task, first: Run, decisions: _Decision) -> State:
-    problem, method, start = task
+def _replay(
+    problem: Problem, method: Method, start: PyTree, first: Run, decisions: _Decision
+) -> State:
     L0 = first.state.L
     if method.L0 is None and not isinstance(start, State):
         L0 *= lax.cond(
             first.search.steepest > 0,  # else the probe may have been NaN
-            lambda: _unit(
-                _survey.survey(problem, problem.f._lift(start), problem.epsilon(start)).L0
-            ),
+            lambda: _unit(survey.survey(problem, start).L0),
             lambda: jnp.ones_like(L0),
         )
-    state = _loop.first_state(problem, method, start, L0)
+    state = first_state(problem, method, start, L0)
     L0 = state.L
 
     def iterate(state: State, decision: _Decision) -> State:
         L = decision.L * _unit(L0)
         if method.line_search:
             L *= _unit(method.r_d) ** decision.iterations * _unit(method.r_u) ** decision.backtracks
-        state = vectors.where(decision.dropped_before, _loop.halt(method, state), state)
-        w, step = _loop.propose(problem, method, state, L)
-        state = _loop.commit(problem, method, state, w, step, decision.taken)
-        return vectors.where(decision.halted_after, _loop.halt(method, state), state)
+        state = vectors.where(decision.dropped_before, loop.halt(method, state), state)
+        w, step = loop.propose(problem, method, state, L)
+        state = loop.commit(problem, method, state, w, step, decision.taken)
+        return vectors.where(decision.halted_after, loop.halt(method, state), state)
 
     @jax.checkpoint
     def one(state: State, decision: _Decision) -> tuple[State, None]:

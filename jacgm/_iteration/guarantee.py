@@ -5,7 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._iteration.line_search import Ruling
+from jacgm._iteration.measure import Measure
+from jacgm._support.vectors import where
 from jacgm.methods._base import Method, Weights
+
+# The share of L by which rounding can move a measured curvature: 2 / 16, at the margin at which
+# `measure` still trusts values of f.
+_CONCAVE = 1 / 8
 
 
 class Ledger(NamedTuple):
@@ -31,18 +38,31 @@ def open_ledger(method: Method, value: Array, fresh: bool) -> Ledger:
     return Ledger(*(jnp.where(holds, v, 0) for v in (method.A0, method.gamma0, method.gamma0)))
 
 
-def record(ledger: Ledger, method: Method, w: Weights, descended: Array) -> Ledger:
-    """After an iteration. A fixed step that fails the descent test voids the proof."""
+def update(ledger: Ledger, method: Method, w: Weights, m: Measure, ruling: Ruling) -> Ledger:
+    """After a trial. A fixed step that fails the descent test voids the proof, as does an f that
+    curves downwards by more than rounding explains."""
+    concave = ~m.murky & (m.curvature < -_CONCAVE * w.L)
+    recorded = _record(ledger, method, w, ruling.descended & ~concave)
+    ledger = where(ruling.accepted, recorded, ledger)
+    return where(ruling.halted, _restart(ledger, method), ledger)
+
+
+def seal(ledger: Ledger) -> Ledger:
+    """Earn no more, after a move that the proof does not cover. A monotone run keeps its A."""
+    return Ledger(ledger.A, 0 * ledger.gamma, 0 * ledger.base)
+
+
+def _record(ledger: Ledger, method: Method, w: Weights, holds: Array) -> Ledger:
     # A = gamma t² / (L + mu_psi) subtracts nothing. Saturating keeps it a lower bound.
     most = jnp.finfo(w.L.dtype).max
     gamma = jnp.minimum(ledger.gamma * jnp.clip(w.growth, 1, most), most)
     A = jnp.minimum(gamma * (w.t**2 / (w.L + method.mu_psi)), most)
     if method.monotone:
         A = jnp.maximum(A, ledger.A)
-    return Ledger(*(jnp.where(descended, v, 0) for v in (A, gamma, ledger.base)))
+    return Ledger(*(jnp.where(holds, v, 0) for v in (A, gamma, ledger.base)))
 
 
-def restart(ledger: Ledger, method: Method) -> Ledger:
+def _restart(ledger: Ledger, method: Method) -> Ledger:
     """Start afresh from x, with A0 and gamma0 scaled so that the new gap is at most Delta_0.
 
     F(x) - F* <= Delta_0 / A. And ‖x - x*‖² / 2 is at most Delta_0 / base, because x is a convex
@@ -51,4 +71,5 @@ def restart(ledger: Ledger, method: Method) -> Ledger:
     value_share = jnp.where(method.A0 == 0, 0, method.A0 / method.gamma0 / ledger.A)
     distance_share = 1 / jnp.maximum(ledger.base, method.mu * ledger.A)
     gamma = jnp.minimum(1 / (value_share + distance_share), jnp.finfo(ledger.A.dtype).max)
+    gamma = jnp.where(ledger.gamma > 0, gamma, 0)
     return Ledger(ledger.A, gamma, gamma)

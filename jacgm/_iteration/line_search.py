@@ -1,22 +1,18 @@
-"""The two-way search for L, and the monotone rule, both made safe from rounding."""
+"""The two-way search for L, the monotone rule and the restart, all made safe from rounding."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm._iteration.measure import Measure
-from jacgm._support import vectors
+from jacgm._iteration.measure import QUIET, Measure
+from jacgm._results import RUNNING, Status
 from jacgm.methods._base import Method
 
 # Enough doublings to cross the whole range of float64. It bounds an iteration whatever r_u is.
-MAX_BACKTRACKS = 2500
-# A step shorter than this many rounding errors says nothing about L.
-QUIET = 4
-# Below this many, noise in the gradient can fail a step at any L.
-_MURKY = 256
+_MAX_BACKTRACKS = 2500
 # F(z) may exceed F(x) by this many rounding errors and still count as no worse.
-_SLACK = 4
+SLACK = 4
 
 
 class Search(NamedTuple):
@@ -26,11 +22,33 @@ class Search(NamedTuple):
         L: the estimate to try next.
         backtracks: rejected trials since the last accepted one.
         steepest: the largest curvature that was measured clear of rounding; 0 if none was.
+        at_rest: whether the momentum is known to be 0, so that y = x.
     """
 
     L: Array
     backtracks: Array
     steepest: Array
+    at_rest: Array
+
+
+class Ruling(NamedTuple):
+    """What becomes of a trial.
+
+    Attributes:
+        descended: it passed the descent test.
+        accepted: it completes an iteration.
+        taken: x moves to z.
+        dropped: it failed through its momentum, and not through L.
+        halted: the momentum is dropped, for that reason or as a restart.
+        status: `RUNNING`, unless no trial can succeed.
+    """
+
+    descended: Array
+    accepted: Array
+    taken: Array
+    dropped: Array
+    halted: Array
+    status: Array
 
 
 def admissible(method: Method, L: Array) -> Array:
@@ -40,65 +58,63 @@ def admissible(method: Method, L: Array) -> Array:
     return jnp.maximum(L, jnp.maximum(method.mu_f * (1 + margin), float(info.tiny) ** 0.5))
 
 
-def begin(method: Method, L: Array, steepest: Array) -> Search:
+def begin(method: Method, L: Array, steepest: Array, at_rest: bool) -> Search:
     """The search before the first trial from an estimate L."""
     first = admissible(method, method.r_d * L) if method.line_search else L
-    return Search(first, jnp.zeros((), jnp.int32), steepest)
+    return Search(first, jnp.zeros((), jnp.int32), steepest, jnp.asarray(at_rest))
 
 
-def is_quiet(m: Measure) -> Array:
-    """Whether the step is within rounding of y."""
-    return m.length <= QUIET * m.noise
+def judge(
+    search: Search, method: Method, m: Measure, value: Array, eps: float
+) -> tuple[Ruling, Search]:
+    """Rule on a trial from an x with F(x) = `value`, and set up the next one."""
+    descended = _descends(search, m, eps)
+    accepted = m.sound & (descended if method.line_search else ~jnp.isnan(m.curvature))
+    taken = accepted & _improves(m, value, search.L, eps) if method.monotone else accepted
+    # If f breaks down at y, the momentum has left its domain, and no L would bring it back.
+    astray = ~m.sound if method.line_search else ~accepted
+    dropped = astray & ~search.at_rest
+    halted = dropped | (accepted & (m.along < 0) & method.restart)
+
+    seen = jnp.where(accepted & ~m.murky, jnp.minimum(m.curvature, search.L), 0)
+    new = Search(
+        jnp.where(dropped, search.L, _next_estimate(search, method, m, accepted)),
+        backtracks=jnp.where(accepted, 0, search.backtracks + ~dropped),
+        steepest=jnp.maximum(search.steepest, seen),
+        at_rest=halted | (search.at_rest & ~accepted),
+    )
+    exhausted = (new.backtracks > _MAX_BACKTRACKS) | jnp.isinf(new.L)
+    status = jnp.where(exhausted, Status.LINE_SEARCH_FAILED.value, RUNNING)
+    status = jnp.where(astray & search.at_rest, Status.NON_FINITE.value, status)
+    return Ruling(descended, accepted, taken, dropped, halted, status.astype(jnp.int32)), new
 
 
-def _is_murky(m: Measure, L: Array, eps: float) -> Array:
-    # The second term is the rounding in a gradient whose terms, of size sqrt(L f), cancel.
-    return m.length <= _MURKY * (m.noise + eps * jnp.sqrt(jnp.abs(m.f_z) / L))
-
-
-def descends(search: Search, m: Measure, eps: float) -> Array:
+def _descends(search: Search, m: Measure, eps: float) -> Array:
     """The descent test. Noise may not push L far past every curvature that was really seen."""
     ample = (search.steepest > 0) & (2 * search.steepest <= search.L)
-    excused = is_quiet(m) | (ample & _is_murky(m, search.L, eps))
+    excused = m.quiet | (ample & m.murky)
     return (m.curvature <= search.L * (1 + QUIET * eps)) | (excused & ~jnp.isnan(m.curvature))
 
 
-def is_too_high(search: Search, m: Measure) -> Array:
-    """Whether L is above anything that f or psi accounts for, so that it may hide a real step."""
-    return (
-        (m.size > 0)
-        & (m.work + search.steepest > 0)
-        & ((search.L - search.steepest) * m.size**2 > m.work)
-    )
-
-
-def update(search: Search, method: Method, m: Measure, accepted: Array, eps: float) -> Search:
+def _next_estimate(search: Search, method: Method, m: Measure, accepted: Array) -> Array:
     """Lower L after a success and raise it after a failure."""
     L = search.L
-    seen = jnp.where(accepted & ~_is_murky(m, L, eps), jnp.minimum(m.curvature, L), 0)
-    if method.line_search:
-        hold = is_quiet(m) & ~is_too_high(search, m)
-        lowered = jnp.where(hold, L, admissible(method, method.r_d * L))
-        L = jnp.where(accepted, lowered, method.r_u * L)
-    backtracks = jnp.where(accepted, 0, search.backtracks + 1)
-    return Search(L, backtracks, jnp.maximum(search.steepest, seen))
+    if not method.line_search:
+        return L
+    # An L above anything that f or psi accounts for may be what makes the step quiet.
+    too_high = (m.work + search.steepest > 0) & ((L - search.steepest) * m.size**2 > m.work)
+    lowered = jnp.where(m.quiet & ~too_high, L, admissible(method, method.r_d * L))
+    return jnp.where(accepted, lowered, method.r_u * L)
 
 
-def must_improve(m: Measure) -> Array:
-    """Whether the descent test and convexity alone prove that F(z) <= F(x).
-
-    They give F(z) - F(x) <= (L + mu_psi) (‖s‖² / 2 - <s, z - x>).
-    """
-    return m.along >= m.length**2 / 2
-
-
-def improves(m: Measure, value: Array, L: Array, eps: float) -> Array:
+def _improves(m: Measure, value: Array, L: Array, eps: float) -> Array:
     """The monotone test F(z) <= F(x) = `value`, with an allowance for rounding.
 
-    Where descent is proved, the allowance also covers cancellation inside f and an inexact prox,
-    which would otherwise pin x to one luckily low value.
+    The descent test and convexity give F(z) - F(x) <= (L + mu_psi) (‖s‖² / 2 - <s, z - x>). Where
+    that proves descent, the allowance also covers cancellation inside f and an inexact prox, which
+    would otherwise pin x to one luckily low value.
     """
-    slack = _SLACK * min(eps, vectors.epsilon(value)) * (jnp.abs(m.f_z) + jnp.abs(m.psi_z))
-    hidden = _SLACK * eps * (jnp.abs(m.f_z) + m.work + L * m.size**2)
-    slack += jnp.where(must_improve(m), hidden, 0)
+    slack = min(eps, float(jnp.finfo(L.dtype).eps)) * (jnp.abs(m.f_z) + jnp.abs(m.psi_z))
+    hidden = eps * (jnp.abs(m.f_z) + m.work + L * m.size**2)
+    slack = SLACK * (slack + jnp.where(m.along >= m.length**2 / 2, hidden, 0))
     return jnp.isinf(value) | (m.f_z + m.psi_z - value <= jnp.where(jnp.isfinite(slack), slack, 0))

@@ -1,6 +1,6 @@
 """Dense matrices."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,7 @@ class Dense(Matrix):
     def take_columns(self, columns: Array, share: float) -> tuple[Self, Array]:
         # Indices for each row, because XLA would gather whole columns into a transposed copy.
         places = jnp.broadcast_to(columns, (self.shape[0], len(columns)))
-        if layout := _layout(self.values):
+        if layout := vectors.layout(self.values):
             places = jax.sharding.reshard(places, layout)
         values = jnp.take_along_axis(
             self.values, places, 1, mode="promise_in_bounds", wrap_negative_indices=False
@@ -58,12 +58,5 @@ class Dense(Matrix):
 
 def sum_over_rows(P: Array, Q: Array) -> Array:
     """P^T Q. If the rows are sharded, every device gets the whole result."""
-    layout = _layout(Q) or _layout(P)
-    whole = layout and layout.update(spec=jax.P())
+    whole = vectors.whole(Q) or vectors.whole(P)
     return jnp.tensordot(P, Q, ((0,), (0,)), precision=_PRECISION, out_sharding=whole)
-
-
-def _layout(array: Array) -> Any:
-    """The sharding of an array on a mesh with explicit axes, where results must name theirs."""
-    sharding = jax.typeof(array).sharding
-    return sharding if any(axis is not None for axis in sharding.spec) else None

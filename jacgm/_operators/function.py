@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jacgm._operators.base import Operator
@@ -48,4 +47,4 @@ class LinearFunction(Operator):
 
 
 def _irregular(leaf: Array) -> Array:
-    return jnp.sin(1.0 + jnp.arange(leaf.size)).reshape(leaf.shape).astype(leaf.dtype)
+    return vectors.irregular(leaf.shape, leaf.dtype)

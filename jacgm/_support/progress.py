@@ -9,8 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jacgm._iteration.loop import Run
-
 _TRIALS_BETWEEN_REPORTS = 16  # a report costs as much as a few small trials
 
 _bars: dict[str, Any] = {}
@@ -22,13 +20,8 @@ def require_tqdm() -> None:
         raise ImportError("progress=True needs tqdm: install it, or jacgm's extra 'progress'")
 
 
-def watch(run: Run, total: Array) -> None:
-    """Report a run now and then."""
-    report(run.tally.iterations, total, run.value, run.monitor.residual, clock=run.tally.trials)
-
-
 def report(
-    done: Array, total: Any, value: Array, residual: Array, clock: Any = 0, last: bool = False
+    total: Any, done: Array, value: Array, residual: Array, clock: Any = 0, last: bool = False
 ) -> None:
     """Show one bar for a whole batch: its slowest instance, its mean F and its worst residual.
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -18,6 +19,8 @@ Map = Callable[[PyTree], PyTree]
 # A joint reduction adds its terms one by one, which loses digits on a long vector. And a loop
 # without library reductions is compiled to one single-threaded kernel, which suits short ones only.
 _LONGEST_SERIAL_SUM = 4095
+# The first 32 bits of the fractions of sqrt(2), sqrt(3) and sqrt(5), made odd.
+_MIXERS = np.array([0x6A09E667, 0xBB67AE85, 0x3C6EF373], np.uint32)
 
 
 @contextlib.contextmanager
@@ -129,6 +132,28 @@ def _add_each(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
     return tuple(map(operator.add, a, b))
 
 
+def pairwise_dots(a: PyTree, b: PyTree) -> Array:
+    """The inner products of two stacks of vectors. If those are sharded, the result is not."""
+
+    def of_leaves(u: Array, v: Array) -> Array:
+        axes = (tuple(range(1, u.ndim)),) * 2
+        return jnp.tensordot(u.conj(), v, axes, precision="highest", out_sharding=whole(u)).real
+
+    return total(jax.tree.leaves(jax.tree.map(of_leaves, a, b)))
+
+
+def layout(array: Array) -> Any:
+    """The sharding of an array on a mesh with explicit axes, where results must name theirs."""
+    sharding = jax.typeof(array).sharding
+    return sharding if any(axis is not None for axis in sharding.spec) else None
+
+
+def whole(array: Array) -> Any:
+    """The sharding that gives every device all of a result computed from `array`."""
+    sharding = layout(array)
+    return sharding and sharding.update(spec=jax.P())
+
+
 def real_size(a: PyTree) -> int:
     """The dimension of a's space over the reals."""
     return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(a))
@@ -147,3 +172,66 @@ def ratio(size: Array, unit: Numeric) -> Array:
 def branches(structure: Any, tree: PyTree) -> list[PyTree]:
     """The subtrees of `tree` that sit where `structure` has its leaves."""
     return structure.flatten_up_to(tree)
+
+
+def positive_or(a: Array, other: Numeric = 1) -> Array:
+    """a where it is positive and finite, and `other` elsewhere."""
+    return jnp.where((a > 0) & (a < jnp.inf), a, other)
+
+
+def finite_or_zero(a: Array) -> Array:
+    """a, with 0 for NaN and infinity."""
+    return jnp.where(jnp.isfinite(a), a, 0)
+
+
+def spread(prefix: PyTree, like: PyTree) -> PyTree:
+    """`prefix` in the structure of `like`, each leaf repeated over the branch that it covers."""
+    return jax.tree.map(lambda p, branch: jax.tree.map(lambda _: p, branch), prefix, like)
+
+
+def multiply(factors: PyTree, a: PyTree) -> PyTree:
+    """a, entry by entry, times real factors in a prefix of its structure."""
+    return jax.tree.map(scale, factors, a)
+
+
+def least(a: PyTree) -> Array:
+    """The smallest entry."""
+    return functools.reduce(jnp.minimum, map(jnp.min, jax.tree.leaves(a)))
+
+
+def ravel(a: PyTree) -> Array:
+    """a as one real vector."""
+    parts = jax.tree.map(lambda v: (v.real, v.imag) if jnp.iscomplexobj(v) else v, a)
+    return jnp.concatenate([part.ravel() for part in jax.tree.leaves(parts)])
+
+
+def ravel_factors(factors: PyTree, like: PyTree) -> Array:
+    """The vector by which `multiply(factors, like)` multiplies `ravel(like)`."""
+
+    def fill(factor: Numeric, leaf: Array) -> list[Array]:
+        return [jnp.broadcast_to(factor, leaf.shape)] * (1 + jnp.iscomplexobj(leaf))
+
+    return ravel(jax.tree.map(fill, spread(factors, like), like)).astype(scalar_dtype(like))
+
+
+def unravel(vector: Array, like: PyTree) -> PyTree:
+    """Undo `ravel`, for a vector from the space of `like`."""
+    leaves, structure = jax.tree.flatten(like)
+    pieces = jnp.split(vector, np.cumsum([real_size(leaf) for leaf in leaves])[:-1])
+
+    def restore(piece: Array, leaf: Array) -> Array:
+        piece = lax.complex(*jnp.split(piece, 2)) if jnp.iscomplexobj(leaf) else piece
+        return piece.reshape(leaf.shape).astype(leaf.dtype)
+
+    return jax.tree.unflatten(structure, map(restore, pieces, leaves))
+
+
+def irregular(shape: tuple[int, ...], dtype: Any, seed: Numeric = 0) -> Array:
+    """Numbers between -1 and 1 that follow no pattern of any problem.
+
+    An integer hash of the position, which compiles to far less than a random generator does.
+    """
+    bits = lax.iota(np.uint32, math.prod(shape)) + jnp.asarray(seed + 1, np.uint32) * _MIXERS[0]
+    for mixer in _MIXERS:
+        bits = (bits ^ (bits >> 15)) * mixer
+    return (bits.astype(dtype) * 2.0**-31 - 1).reshape(shape)

@@ -1,12 +1,14 @@
 """What the solver asks of the smooth part f."""
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._operators.columns import Columns
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_point, with_precision
 from jacgm._support.module import Module
@@ -25,6 +27,9 @@ class Point(NamedTuple):
 class Loss(Module):
     """A smooth convex function that exposes its structure to the solver. Call it as `loss(x)`."""
 
+    intercept = False  # whether x is the pair (coefficients, intercept)
+    _resolution = 0.0  # the least curvature, beside a unit diagonal, that its Hessian can show
+
     @property
     def _quadratic(self) -> bool:
         """If so, `_secant` is the exact curvature and the descent test needs no values."""
@@ -34,6 +39,16 @@ class Loss(Module):
     def _costly_secant(self) -> bool:
         """Whether the secant needs a gradient of its own."""
         return False
+
+    @property
+    def _inexactness(self) -> float:
+        """The relative error of f, if it computes in a precision of its own."""
+        return 0.0
+
+    @property
+    def _columns(self) -> Columns | None:
+        """The matrix and the intercept, if f is a function of A x whose entries are known."""
+        return None
 
     @property
     def mu(self) -> Numeric:
@@ -66,6 +81,10 @@ class Loss(Module):
     def _lift(self, x: PyTree) -> Point:
         return Point(x, self._image(x))
 
+    def _tangent(self, v: PyTree) -> Point:
+        """The change in a point when its x changes by v."""
+        return self._lift(v)
+
     def _value(self, p: Point) -> Array:
         raise NotImplementedError
 
@@ -85,6 +104,30 @@ class Loss(Module):
     ) -> tuple[Array, Callable[[], Array]]:
         """f(z), and a function for the secant from y, so that a costly one can be skipped."""
         return self._value(z), lambda: self._secant(y, z)
+
+    def _is_smooth(self, p: Point) -> bool:
+        """Whether JAX can differentiate the gradient."""
+        return True
+
+    def _row_weights(self, dtype: Any) -> Array:
+        """For a loss with `_columns`, the weight of each row, or of each entry of the image."""
+        raise NotImplementedError
+
+    def _diagonal(self, p: Point, centre: bool) -> tuple[PyTree, Array | None] | None:
+        """About the diagonal of the Hessian, and the means that `centre` it; None if unknown."""
+        return None
+
+    def _rank(self, p: Point) -> float:
+        """A bound on the rank of the Hessian."""
+        return math.inf if p.image is None else vectors.real_size(p.image)
+
+    def _image_curvature(self, p: Point) -> vectors.Map | None:
+        """The Hessian of g, if f is a function g of the image alone."""
+        return None
+
+    def _anchored(self, p: Point) -> tuple[Self, Point]:
+        """A loss that is exact at p, and p with its image. Only a stand-in has to change."""
+        return self, p
 
     def _aux(self, x: PyTree) -> PyTree:
         return None

@@ -9,6 +9,7 @@ from jax import Array
 
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
+from jacgm._support.control import has_derivative
 from jacgm._support.function import Function
 from jacgm._support.tracing import Staged
 from jacgm.losses._base import Loss, Point, require_real_scalar
@@ -21,7 +22,7 @@ class BlackBox(Loss):
     _costly_secant = True
 
     def __init__(self, f: Callable[..., Any], args: tuple[Any, ...], has_aux: bool) -> None:
-        self.f: Callable[..., Any] = Function(f, "f", args)
+        self.f: Any = Function(f, "f", args)
         self.has_aux = has_aux
 
     def _bind(self, x: PyTree) -> Self:
@@ -33,6 +34,13 @@ class BlackBox(Loss):
         else:
             raise TypeError("with has_aux=True, f must return a pair (value, aux)")
         return self._replace(f=f)
+
+    @property
+    def _inexactness(self) -> float:
+        return vectors.epsilon(self.f.output[0] if self.has_aux else self.f.output)
+
+    def _is_smooth(self, p: Point) -> bool:
+        return has_derivative(self._gradient, p)
 
     def _scalar(self, x: PyTree) -> Array:
         return self.f(x)[0] if self.has_aux else self.f(x)

@@ -12,6 +12,7 @@ from jax.scipy.special import xlog1py, xlogy
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree, as_real
 from jacgm._support.module import Condition
+from jacgm.losses._base import Point
 from jacgm.losses._linear import LinearModel
 
 
@@ -78,6 +79,9 @@ class SquaredHinge(Binary):
 
     def _slopes(self, u: Array) -> Array:
         return -2 * self._signs * jax.nn.relu(1 - self._signs * u)
+
+    def _stiffness(self, p: Point) -> Array:
+        return 2 * self._row_weights(p.image.dtype)  # any row may cross the margin
 
 
 class Multinomial(LinearModel):

@@ -10,8 +10,10 @@ from jax import Array
 
 from jacgm._operators import Matrix, Operator, as_operator
 from jacgm._operators.base import require_finite
+from jacgm._operators.columns import Columns
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_real, is_number_list
+from jacgm._support.control import has_derivative
 from jacgm._support.function import Function
 from jacgm._support.module import Condition
 from jacgm._support.tracing import Staged
@@ -40,6 +42,33 @@ class Linear(Loss):
     def _image(self, x: PyTree) -> PyTree:
         return self.A.apply(x)
 
+
+class Outer(Linear):
+    """A function g of the image u = A x."""
+
+    @property
+    def _columns(self) -> Columns | None:
+        return Columns(self.A, self.intercept) if isinstance(self.A, Matrix) else None
+
+    def _image_curvature(self, p: Point) -> vectors.Map:
+        return jax.linearize(self._slope, p.image)[1]
+
+    def _row_weights(self, dtype: Any) -> Array:
+        return jnp.ones(self._columns.A.shape[0] if self._columns else (), dtype)
+
+    def _diagonal(self, p: Point, centre: bool) -> tuple[PyTree, Array | None] | None:
+        if (columns := self._columns) is None:
+            return None
+        weights = vectors.finite_or_zero(self._stiffness(p))
+        mass, mean, spread = columns.moments(jnp.where(jnp.any(weights), weights, 1), centre)
+        return columns.lay_out(mass * spread, mass, p.x), mean
+
+    def _stiffness(self, p: Point) -> Array:
+        """The curvature of g in each entry: exact for a sum over entries, else right on average."""
+        signs = jnp.sign(vectors.irregular(p.image.shape, vectors.scalar_dtype(p.image)))
+        signs += jnp.zeros_like(p.image)
+        return jnp.abs(self._image_curvature(p)(signs)) if self._is_smooth(p) else jnp.abs(signs)
+
     def _slope(self, u: PyTree) -> PyTree:
         """The gradient of g at u."""
         raise NotImplementedError
@@ -55,7 +84,7 @@ class Linear(Loss):
         return vectors.dot(change, vectors.sub(z.image, y.image))
 
 
-class Composed(Linear):
+class Composed(Outer):
     """Any smooth convex function of a linear map, f(x) = g(A x).
 
     Args:
@@ -67,7 +96,7 @@ class Composed(Linear):
     """
 
     def __init__(self, g: Callable[[Array], Numeric], A: Any) -> None:
-        self.g: Callable[..., Any] = Function(g, "g")
+        self.g: Any = Function(g, "g")
         self.A = as_operator(A)
 
     def _bind(self, x: PyTree) -> Self:
@@ -76,6 +105,13 @@ class Composed(Linear):
         require_real_scalar(g.output, "g")
         return loss._replace(g=g)
 
+    @property
+    def _inexactness(self) -> float:
+        return vectors.epsilon(self.g.output)
+
+    def _is_smooth(self, p: Point) -> bool:
+        return has_derivative(self._slope, p.image)
+
     def _value(self, p: Point) -> Array:
         return self.g(p.image)
 
@@ -83,7 +119,7 @@ class Composed(Linear):
         return vectors.conj(jax.grad(self.g)(u))
 
 
-class LinearModel(Linear):
+class LinearModel(Outer):
     """A weighted sum over rows of a function of the prediction u = A x (+ intercept).
 
     A subclass gives `_terms` and `_slopes`, and names its target in `_target_name`.
@@ -188,6 +224,9 @@ class LinearModel(Linear):
         weights = jnp.expand_dims(self.weights, range(jnp.ndim(self.weights), terms.ndim))
         # A row of weight 0 is absent, even if its term overflows.
         return weights * jnp.where((weights == 0) & ~jnp.isfinite(terms), 0, terms)
+
+    def _row_weights(self, dtype: Any) -> Array:
+        return self._weigh(jnp.ones_like(self._target, dtype))
 
     def _value(self, p: Point) -> Array:
         return jnp.sum(self._weigh(self._terms(p.image)))

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -54,6 +55,11 @@ class Quadratic(Linear):
     def _image(self, x: PyTree) -> PyTree:
         image = self.A.apply(x)
         return image if self._symmetric else (image + self.A.adjoint(x, x)) / 2
+
+    def _diagonal(self, p: Point, centre: bool) -> tuple[PyTree, None] | None:
+        if not isinstance(self.A, Dense):
+            return None
+        return jnp.expand_dims(jnp.abs(jnp.diagonal(self.A.values)), range(1, p.x.ndim)), None
 
     def _value(self, p: Point) -> Array:
         return vectors.dot(p.x, p.image / 2 + self.c)

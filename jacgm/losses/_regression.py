@@ -82,6 +82,10 @@ class Huber(LinearModel):
         slope = self._slopes(u)
         return vectors.times(slope, u - self.b - slope / 2)
 
+    def _stiffness(self, p: Point) -> Array:
+        # That of the parabola which touches the term from above, as an outlier has none itself.
+        return self._weigh(jnp.minimum(self.delta / jnp.abs(p.image - self.b), 1))
+
     def _slopes(self, u: Array) -> Array:
         r = u - self.b
         far = jnp.abs(r) > self.delta

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm._oracle import Problem, Step
+from jacgm._problem import Problem, Step
 from jacgm._results import State
 from jacgm._support import vectors
 from jacgm._support.vectors import add_scaled, dot, sub
@@ -41,7 +41,7 @@ class AMGS(Method):
 
     def _vertex(self, state: State, problem: Problem) -> Point:
         A = self._A(state)
-        v = problem.psi.prox(add_scaled(state.x.x, 1, state.d.x), jnp.where(A > 0, A, 1))
+        v = problem.prox(add_scaled(state.x.x, 1, state.d.x), jnp.where(A > 0, A, 1))
         return problem.f._lift(vectors.where(A > 0, v, state.x.x))
 
     def _extrapolate(self, state: State, w: Weights, problem: Problem) -> Point:
@@ -53,11 +53,12 @@ class AMGS(Method):
     ) -> Point:
         _, a = self._sequence(state, w.L)
         d = add_scaled(sub(state.x.x, step.z.x), 1, state.d.x)
-        d = add_scaled(d, -a, problem.f._gradient(step.z))
+        d = add_scaled(d, -a, problem.metric.direction(problem.f._gradient(step.z)))
         return state.d._replace(x=vectors.scale(self._shrinkage(state), d))
 
-    def _own_curvature(self, step: Step, problem: Problem) -> Array:
+    def _curvature(self, measured: Array, step: Step, problem: Problem) -> Array:
         # Nesterov's test <s, y - z> >= ‖s‖² / L, with s = L (y - z) + change, solved for L.
         change = sub(problem.f._gradient(step.z), step.gradient)
-        size = dot(change, change)
-        return jnp.where(size == 0, 0, size / jnp.abs(dot(change, sub(step.z.x, step.y.x))))
+        size = dot(change, problem.metric.direction(change))
+        own = jnp.where(size == 0, 0, size / jnp.abs(dot(change, sub(step.z.x, step.y.x))))
+        return jnp.where(jnp.isnan(measured), jnp.nan, own)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jacgm._oracle import Problem, Step
+from jacgm._problem import Problem, Step
 from jacgm._results import State
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, as_scalar, with_precision
@@ -126,6 +126,6 @@ class Method(Module):
         """The next d. `taken` is 1 if the next x is z, and 0 if x stays."""
         raise NotImplementedError
 
-    def _own_curvature(self, step: Step, problem: Problem) -> Array | None:
-        """What L must reach, for a method that replaces the descent test with its own."""
-        return None
+    def _curvature(self, measured: Array, step: Step, problem: Problem) -> Array:
+        """What L must reach: the `measured` curvature, unless the method has a test of its own."""
+        return measured

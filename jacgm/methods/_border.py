@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm._oracle import Problem, Step
+from jacgm._problem import Problem, Step
 from jacgm._results import State
 from jacgm._support.arrays import Numeric
 from jacgm._support.module import Condition

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jacgm._oracle import Problem, Step
+from jacgm._problem import Problem, Step
 from jacgm._results import State
 from jacgm._support.vectors import add_scaled, scale, sub
 from jacgm.losses._base import Point

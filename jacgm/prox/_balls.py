@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +11,7 @@ from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_scalar
 from jacgm._support.module import Condition
 from jacgm.prox._base import (
+    Kinks,
     Penalty,
     indicator,
     non_negative,
@@ -17,7 +19,7 @@ from jacgm.prox._base import (
     require_real,
     tolerance,
 )
-from jacgm.prox._shrink import flatten, phase, project_simplex
+from jacgm.prox._shrink import flatten, phase, project_simplex, reach_of_zero
 
 
 class Simplex(Penalty):
@@ -44,7 +46,23 @@ class Simplex(Penalty):
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         require_real(self, x)
         v, restore = flatten(x)
-        return restore(project_simplex(v, self.total))
+        return restore(project_simplex(v, self.total, _shares(step, x)))
+
+    def _steps(self, wanted: PyTree) -> PyTree:
+        return wanted
+
+    def _kinks(self, z: PyTree, d: PyTree) -> Kinks:
+        reach = jax.tree.map(lambda z, d: reach_of_zero(z * z, z * d), z, d)
+        far = -(float(jnp.finfo(vectors.scalar_dtype(z)).max) ** 0.5)
+        return Kinks(reach, jax.tree.map(lambda v: jnp.full_like(v, far), z))
+
+
+def _shares(step: PyTree, x: PyTree) -> Numeric:
+    """The steps of a projection as one vector, whose size does not matter; 1 if all are alike."""
+    if isinstance(step, Array) and step.ndim == 0:
+        return 1
+    steps = vectors.ravel_factors(step, x)
+    return vectors.positive_or(steps / jnp.max(steps))
 
 
 class Ball(Penalty):

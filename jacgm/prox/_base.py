@@ -1,7 +1,7 @@
 """What the solver asks of a penalty."""
 
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,13 @@ from jax import Array
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_point, with_precision
 from jacgm._support.module import Condition, Module
+
+
+class Kinks(NamedTuple):
+    """For each entry, the a at which it meets a kink, and an input that the prox puts there."""
+
+    reach: PyTree
+    parked: PyTree
 
 
 class Penalty(Module):
@@ -36,6 +43,27 @@ class Penalty(Module):
         """The relative error that an inner solver may leave in the prox; 0 if it is exact."""
         return 0.0
 
+    @property
+    def _convex(self) -> bool:
+        """Whether Psi is convex, as far as is known."""
+        return True
+
+    def _has_faces(self, x: PyTree) -> bool:
+        """Whether the Jacobian of the prox is at hand, as a Newton step needs."""
+        return self._inexactness(vectors.epsilon(x)) == 0
+
+    def _has_slope(self, x: PyTree) -> bool:
+        """Whether JAX can differentiate the value."""
+        return True
+
+    def _steps(self, wanted: PyTree) -> PyTree:
+        """The longest steps that the prox takes, within those wanted for the entries of x."""
+        return wanted if self.elementwise else vectors.least(wanted)
+
+    def _kinks(self, z: PyTree, d: PyTree) -> Kinks:
+        """Where z + a d meets the kinks of Psi. A Newton step works better if it is told."""
+        return Kinks(jax.tree.map(lambda v: jnp.full(v.shape, jnp.inf, v.real.dtype), z), z)
+
     def _value(self, x: PyTree) -> Array:
         raise NotImplementedError
 
@@ -54,7 +82,8 @@ class Penalty(Module):
         x = as_point(x, "x")
         dtype = vectors.scalar_dtype(x)
         with vectors.standard_promotion():
-            psi, step = with_precision((self, step), dtype)
+            psi = with_precision(self, dtype)
+            step = jax.tree.map(lambda s: jnp.asarray(s, dtype), step)
             return vectors.cast_like(psi._prox(x, step), x)
 
 

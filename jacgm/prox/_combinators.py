@@ -13,7 +13,7 @@ from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_inexact, as_inexact_tree, as_scalar
 from jacgm._support.function import Function
 from jacgm._support.module import Condition
-from jacgm.prox._base import Penalty, finite, match, require_array, tolerance
+from jacgm.prox._base import Kinks, Penalty, finite, match, require_array, tolerance
 from jacgm.prox._elementwise import Zero
 
 
@@ -62,6 +62,28 @@ class Separable(Penalty):
     def _inexactness(self, eps: float) -> float:
         return max(part._inexactness(eps) for part in self._parts)
 
+    @property
+    def _convex(self) -> bool:
+        return all(part._convex for part in self._parts)
+
+    def _has_faces(self, x: PyTree) -> bool:
+        return all(p._has_faces(v) for p, v in zip(self._parts, self._branches(x), strict=True))
+
+    def _has_slope(self, x: PyTree) -> bool:
+        return all(p._has_slope(v) for p, v in zip(self._parts, self._branches(x), strict=True))
+
+    def _steps(self, wanted: PyTree) -> PyTree:
+        pairs = zip(self._parts, self._branches(wanted), strict=True)
+        return self._joined(part._steps(steps) for part, steps in pairs)
+
+    def _kinks(self, z: PyTree, d: PyTree) -> Kinks:
+        triples = zip(self._parts, self._branches(z), self._branches(d), strict=True)
+        found = [part._kinks(z, d) for part, z, d in triples]
+        return Kinks(*map(self._joined, zip(*found, strict=True)))
+
+    def _joined(self, branches: Iterable[PyTree]) -> PyTree:
+        return jax.tree.unflatten(jax.tree.structure(self.tree, is_leaf=_is_branch), branches)
+
     def _branches(self, x: PyTree) -> list[PyTree]:
         structure = jax.tree.structure(self.tree, is_leaf=_is_branch)
         try:
@@ -78,8 +100,7 @@ class Separable(Penalty):
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         shared = isinstance(step, Array)
         steps = [step] * len(self._parts) if shared else self._branches(step)
-        results = map(Penalty.prox, self._parts, self._branches(x), steps)
-        return jax.tree.unflatten(jax.tree.structure(self.tree, is_leaf=_is_branch), results)
+        return self._joined(map(Penalty.prox, self._parts, self._branches(x), steps))
 
 
 class Wrapper(Penalty):
@@ -97,6 +118,10 @@ class Wrapper(Penalty):
 
     def _inexactness(self, eps: float) -> float:
         return self.psi._inexactness(eps)
+
+    @property
+    def _convex(self) -> bool:
+        return self.psi._convex
 
     def _value_near(self, u: PyTree, x: PyTree) -> Array:
         """psi(u), where u came from x with rounding that may have pushed it out of psi's domain."""
@@ -123,6 +148,14 @@ class Shifted(Wrapper):
 
     def _conditions(self) -> Iterable[Condition]:
         return finite(self.shift, "shift")
+
+    def _steps(self, wanted: PyTree) -> PyTree:
+        return self.psi._steps(wanted)
+
+    def _kinks(self, z: PyTree, d: PyTree) -> Kinks:
+        shift = match(self.shift, z, "Shifted: shift")
+        reach, parked = self.psi._kinks(vectors.sub(z, shift), d)
+        return Kinks(reach, jax.tree.map(jnp.add, parked, shift))
 
     def _value(self, x: PyTree) -> Array:
         return self._value_near(vectors.sub(x, match(self.shift, x, "Shifted: shift")), x)
@@ -156,6 +189,13 @@ class Scaled(Wrapper):
     @property
     def mu(self) -> Numeric:
         return self.weight * self.factor**2 * self.psi.mu
+
+    def _steps(self, wanted: PyTree) -> PyTree:
+        return self.psi._steps(wanted)
+
+    def _kinks(self, z: PyTree, d: PyTree) -> Kinks:
+        reach, parked = self.psi._kinks(*vectors.scale(self.factor, (z, d)))
+        return Kinks(reach, vectors.scale(1 / self.factor, parked))
 
     def _value(self, x: PyTree) -> Array:
         u = vectors.scale(self.factor, x)
@@ -195,6 +235,9 @@ class AddQuadratic(Wrapper):
     @property
     def mu(self) -> Numeric:
         return self.psi.mu + self.lam
+
+    def _steps(self, wanted: PyTree) -> PyTree:
+        return self.psi._steps(wanted)
 
     def _offsets(self, x: PyTree) -> tuple[PyTree, PyTree]:
         center = match(self.center, x, "AddQuadratic: center")

@@ -10,6 +10,7 @@ from jax import Array
 
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_scalar
+from jacgm._support.control import has_derivative
 from jacgm._support.function import Function, is_opaque
 from jacgm._support.module import Condition, is_valid, modules
 from jacgm._support.tracing import Staged
@@ -96,7 +97,7 @@ class Projection(Penalty):
 class Bound(Penalty):
     """A penalty that held Python functions, traced for one type of x so that it holds only data."""
 
-    _static = ("_error",)
+    _static = ("_error", "_is_convex")
 
     def __init__(self, psi: Penalty, x: PyTree) -> None:
         step = jax.ShapeDtypeStruct((), vectors.scalar_dtype(x))
@@ -105,6 +106,7 @@ class Bound(Penalty):
         self._mu = psi.mu
         self._error = psi._inexactness(vectors.epsilon(x))
         self._valid = is_valid(psi)
+        self._is_convex = psi._convex
 
     def _conditions(self) -> Iterable[Condition]:
         yield self._valid, "the penalty is invalid"
@@ -115,6 +117,16 @@ class Bound(Penalty):
 
     def _inexactness(self, eps: float) -> float:
         return self._error
+
+    @property
+    def _convex(self) -> bool:
+        return self._is_convex
+
+    def _has_slope(self, x: PyTree) -> bool:
+        return has_derivative(jax.grad(self), x)
+
+    def _has_faces(self, x: PyTree) -> bool:
+        return super()._has_faces(x) and has_derivative(self.prox, x)
 
     def _value(self, x: PyTree) -> Array:
         return self._value_fn(x)

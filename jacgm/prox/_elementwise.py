@@ -12,6 +12,7 @@ from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_real_tree
 from jacgm._support.module import Condition
 from jacgm.prox._base import (
+    Kinks,
     Penalty,
     Sparsifier,
     indicator,
@@ -20,7 +21,7 @@ from jacgm.prox._base import (
     require_real,
     weighted,
 )
-from jacgm.prox._shrink import scaled, soft_threshold
+from jacgm.prox._shrink import phase, reach_of_zero, scaled, soft_threshold
 
 
 class Elementwise(Penalty):
@@ -101,6 +102,14 @@ class Shrinkage(Elementwise, Sparsifier):
     def _restrict(self, entries: Array, x: Array) -> Self:
         weights = (w if jnp.size(w) == 1 else w[entries] for w in self._matched(x))
         return self._replace(**dict(zip(self._parameters, weights, strict=True)))
+
+    def _kinks(self, z: PyTree, d: PyTree) -> Kinks:
+        def reach(z: Array, d: Array, *parameters: Numeric) -> Array:
+            l1, _ = self._roles(*parameters)
+            kinked = self.positive or (l1 is not None and l1 > 0)
+            return jnp.where(kinked, reach_of_zero(jnp.abs(z), vectors.times(phase(z), d)), jnp.inf)
+
+        return Kinks(jax.tree.map(reach, z, d, *self._matched(z)), vectors.zeros_like(z))
 
     def _leaf_value(self, x: Array, *parameters: Numeric) -> Array:
         l1, l2 = self._roles(*parameters)
@@ -210,6 +219,11 @@ class Box(Elementwise):
         for lower, upper in _bound_pairs(self.lower, self.upper):
             yield lower <= upper, "lower must not be above upper, and neither may be NaN"
             yield (lower < np.inf) & (upper > -np.inf), "lower and upper leave no finite point"
+
+    def _kinks(self, z: PyTree, d: PyTree) -> Kinks:
+        bound = jax.tree.map(lambda d, low, high: jnp.where(d < 0, low, high), d, *self._matched(z))
+        reach = jax.tree.map(lambda z, d, b: jnp.where(d == 0, jnp.inf, (b - z) / d), z, d, bound)
+        return Kinks(reach, bound)
 
     def _leaf_value(self, x: Array, *parameters: Numeric) -> Array:
         lower, upper = parameters

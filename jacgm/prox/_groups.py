@@ -6,14 +6,14 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_real, is_traced
 from jacgm._support.module import Condition
-from jacgm.prox._base import Sparsifier, non_negative, require_array, weighted
+from jacgm.prox._base import Kinks, Sparsifier, non_negative, require_array, weighted
 from jacgm.prox._elementwise import L1
-from jacgm.prox._shrink import scaled, shrink_factor
+from jacgm.prox._shrink import reach_of_zero, scaled, shrink_factor, survives
 
 
 def _number(groups: Any) -> tuple[Numeric, Numeric]:
@@ -59,9 +59,12 @@ class GroupL1(Sparsifier):
 
     def _conditions(self) -> Iterable[Condition]:
         yield non_negative(self.lam, "lam")
-        if self._per_entry and not is_traced(self._labels):
-            first = self.lam.ravel()[self._first[self._labels]]
+        if self._per_entry:
+            xp = jnp if is_traced(self) else np
+            first = xp.ravel(self.lam)[xp.asarray(self._first)[self._labels]]
             yield self.lam == first, "lam must be constant within each group"
+        if np.ndim(self.lam) and not self._per_entry:
+            yield self._labels < len(self._first), "lam must have one weight for each group"
 
     def _sums(self, entries: Array) -> Array:
         return jax.ops.segment_sum(entries.ravel(), self._labels.ravel(), len(self._first))
@@ -81,7 +84,44 @@ class GroupL1(Sparsifier):
         return jnp.sum(weighted(self._weights, self._norms(x)))
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
-        return shrink_factor(self._norms(x), scaled(step, self._weights))[self._labels] * x
+        if not jnp.ndim(step):
+            return shrink_factor(self._norms(x), scaled(step, self._weights))[self._labels] * x
+        weights = jnp.broadcast_to(self._weights, self._first.shape)
+        kept = survives(self._norms(x / step), weights)
+        live = kept & (weights > 0)
+        give = step * jnp.where(live, weights, 0)[self._labels]
+        norms = self._shrunk_norms(jnp.where(live[self._labels], x, 1), give)[self._labels]
+        return jnp.where(kept[self._labels], x * (norms / (norms + give)), 0)
+
+    def _shrunk_norms(self, x: Array, give: Array) -> Array:
+        """For each group, the r > 0 with ‖x / (r + give)‖ = 1.
+
+        The reciprocal of that norm is concave in r, so Newton's method climbs to it from below.
+        """
+
+        def improve(r: Array, x: Array, give: Array) -> Array:
+            width = r[self._labels] + give
+            shares = vectors.times(x / width, x / width)
+            square, rate = self._sums(shares), self._sums(shares / width)
+            return r + square * (vectors.safe_sqrt(square) - 1) / vectors.positive_or(rate)
+
+        fixed = lax.stop_gradient((x, give))
+        largest = jax.ops.segment_max(fixed[1].ravel(), self._labels.ravel(), len(self._first))
+        low = jnp.maximum(self._norms(fixed[0]) - vectors.finite_or_zero(largest), 0)
+        _, r = lax.while_loop(
+            lambda pair: jnp.any(pair[1] > pair[0] * (1 + vectors.epsilon(x) ** 0.5)),
+            lambda pair: (pair[1], jnp.maximum(improve(pair[1], *fixed), pair[1])),
+            (jnp.full_like(low, -1), low),
+        )
+        # Two more steps carry the first and second derivatives.
+        return jnp.maximum(improve(improve(r, x, give), x, give), 0)
+
+    def _steps(self, wanted: PyTree) -> PyTree:
+        return wanted
+
+    def _kinks(self, z: PyTree, d: PyTree) -> Kinks:
+        reach = reach_of_zero(self._sums(vectors.times(z, z)), self._sums(vectors.times(z, d)))
+        return Kinks(jnp.where(self._weights > 0, reach, jnp.inf)[self._labels], jnp.zeros_like(z))
 
     def _pressure(self, pull: Array) -> Array:
         return vectors.ratio(self._norms(pull), self._weights)[self._labels]
@@ -115,6 +155,13 @@ class SparseGroupL1(Sparsifier):
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         return self.groups.prox(self.entries.prox(x, step), step)
+
+    def _steps(self, wanted: PyTree) -> PyTree:
+        return wanted
+
+    def _kinks(self, z: PyTree, d: PyTree) -> Kinks:
+        reach, zero = self.entries._kinks(z, d)
+        return Kinks(jnp.minimum(reach, self.groups._kinks(z, d).reach), zero)
 
     def _pressure(self, pull: Array) -> Array:
         # Bisect, for each group, on the t at which ‖soft_threshold(pull, t l1)‖ = t lam.
@@ -182,6 +229,14 @@ class L21(Sparsifier):
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         norms, lam = self._norms(x)
         return shrink_factor(norms, scaled(step, lam)) * x
+
+    def _steps(self, wanted: PyTree) -> PyTree:
+        return jnp.min(wanted, self.axis, keepdims=True) if jnp.ndim(wanted) else wanted
+
+    def _kinks(self, z: PyTree, d: PyTree) -> Kinks:
+        norms, lam = self._norms(z)
+        reach = reach_of_zero(norms**2, jnp.sum(vectors.times(z, d), self.axis, keepdims=True))
+        return Kinks(jnp.broadcast_to(jnp.where(lam > 0, reach, jnp.inf), z.shape), 0 * z)
 
     def _pressure(self, pull: Array) -> Array:
         return jnp.broadcast_to(vectors.ratio(*self._norms(pull)), pull.shape)

@@ -46,22 +46,36 @@ def shrink_factor(norm: Array, threshold: Numeric) -> Array:
     return jnp.where(keep, 1 - jnp.where(live, threshold, 0) / jnp.where(live, norm, 1), 0)
 
 
-def simplex_level(x: Array, total: Numeric) -> tuple[Array, Array]:
-    """The theta with sum(max(x - theta, 0)) = total, and the entries above it. One sort."""
-    ordered = -jnp.sort(-lax.stop_gradient(x))
-    gaps = ordered - ordered[0]  # sums of these keep their digits, whatever the offset of x
-    levels = (jnp.cumsum(gaps) - lax.stop_gradient(total)) / jnp.arange(1, len(x) + 1)
-    active = x >= ordered[jnp.maximum(jnp.sum(gaps > levels), 1) - 1]
-    excess = jnp.sum(jnp.where(active, x - ordered[0], 0)) - total
-    return ordered[0] + excess / jnp.sum(active), active
+def reach_of_zero(square: Array, rate: Array) -> Array:
+    """The a at which z + a d has nothing left along z, from ‖z‖² and <z, d>."""
+    return jnp.where(rate < 0, -square / rate, jnp.inf)
 
 
-def project_simplex(x: Array, total: Numeric) -> Array:
-    """The nearest point with non-negative entries that sum to `total`."""
-    x = x - lax.stop_gradient(jnp.max(x))
-    level, active = simplex_level(x, total)
+def simplex_level(x: Array, total: Numeric, steps: Numeric = 1) -> tuple[Array, Array]:
+    """The theta with sum(steps max(x - theta, 0)) = total, and the entries above it. One sort."""
+    keys, steps = -lax.stop_gradient(x), jnp.asarray(steps, x.dtype)
+    if steps.ndim:
+        keys, shares = lax.sort_key_val(keys, lax.stop_gradient(steps))
+        masses = jnp.cumsum(shares)
+    else:
+        keys, masses = jnp.sort(keys), lax.stop_gradient(steps) * jnp.arange(1, len(x) + 1)
+    # What the larger entries hold once the level is down at each one. Nothing cancels in the sum.
+    held = jnp.cumsum(masses[:-1] * jnp.diff(keys))
+    last = -keys[jnp.sum(held < total)]
+    active = x >= last
+    excess = jnp.sum(jnp.where(active, steps * (x - last), 0)) - total
+    return last + excess / jnp.sum(jnp.where(active, steps, 0)), active
+
+
+def project_simplex(x: Array, total: Numeric, steps: Numeric = 1) -> Array:
+    """The nearest point with non-negative entries that sum to `total`, in the norm Σ v² / steps."""
+    x = x / steps
+    level, active = simplex_level(x, total, steps)
+    # A second level, measured from the first, restores the digits that an offset of x costs.
+    x, shares = x - lax.stop_gradient(level), jnp.where(active, steps, 0)
+    level = (jnp.sum(shares * jnp.where(active, x, 0)) - total) / jnp.sum(shares)
     # 0 * |level| is 0, unless x holds a NaN.
-    z = jnp.where(active & ~(x < level), x - level, 0 * jnp.abs(level))
+    z = jnp.where(active & ~(x < level), steps * (x - level), 0 * jnp.abs(level))
     # Rounding in the level is repeated in every entry, so restore the sum.
     mass = jnp.sum(z)
     return z * lax.stop_gradient(jnp.where(mass > 0, total / mass, 1))

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_scalar
-from jacgm._support.linear_solve import conjugate_gradients
+from jacgm._support.conjugate_gradients import conjugate_gradients
 from jacgm._support.module import Condition
 from jacgm.prox._base import require_array, weighted
 from jacgm.prox._norms import Norm
@@ -161,7 +161,12 @@ def _denoise_jvp(primals: tuple[TV2D, Array], tangents: tuple[TV2D, Array]) -> t
         peak = jnp.max(jnp.abs(b))
         unit = b / jnp.where(peak == 0, 1, peak)
         goal = max(8 * eps, 1e-12) * vectors.norm(unit)
-        w, reached = conjugate_gradients(system, unit, goal, jnp.int32(tv.max_iter))
-        return w * jnp.where(reached, peak, jnp.nan)
+        found = conjugate_gradients(
+            lambda w: (system(w), w, None),
+            unit,
+            1,
+            lambda it: (it.square > goal**2) & (it.steps < tv.max_iter),
+        )
+        return found.answer * jnp.where(found.square <= goal**2, peak, jnp.nan)
 
     return z, respond(tangents[1] - tangents[0].lam * _adjoint(normal))

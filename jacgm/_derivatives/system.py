@@ -1,0 +1,119 @@
+"""The linear system behind implicit derivatives, which is that of a Newton step.
+
+At a fixed point of x = prox(x - T grad f(x)), a tangent solves (I - P + P T H) dx = r, where P is
+the Jacobian of the prox and H the Hessian of f. Let G turn a force into the step along the face
+that balances it. Then dx = r + G (1 / T - H) r, and since G is symmetric, it serves the transposed
+system too.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jacgm._problem import Problem
+from jacgm._rounds import curvature, factored, krylov, spectrum
+from jacgm._rounds.model import Model
+from jacgm._support import vectors
+from jacgm._support.arrays import PyTree
+from jacgm._support.control import once
+from jacgm._support.vectors import Map, ravel, unravel
+
+
+class Limits(NamedTuple):
+    """A relative residual to reach, the most products to take, and whether to try at all."""
+
+    tol: Array
+    max_iter: Array
+    trusted: Array
+
+
+def model_at(problem: Problem, x: PyTree) -> Model:
+    """The model at a solution, scaled as the solve's last look scaled it."""
+    point = problem.f._lift(x)
+    gradient, product = curvature.linearize(problem.f, point)
+    found = curvature.measure(problem, point, product, curvature.is_few(x))
+    # At a solution any step will do, so take L = 0, which stands for the longest.
+    return Model(problem, point, gradient, product, found, jnp.zeros((), vectors.scalar_dtype(x)))
+
+
+def _balance(model: Model, force: Array, limits: Limits) -> tuple[Array, Array]:
+    """G force, and whether that could be found."""
+    force = model.flat_gradient(unravel(force, model.point.x))
+    # Normalised, so that the squares of a tiny or huge force stay in range.
+    peak = vectors.positive_or(jnp.max(jnp.abs(force) * lax.rsqrt(model.diagonal)))
+    force /= peak
+    face = model.face(model.x - model.steps * model.gradient)
+    if model.matrix is None:
+        system = krylov.System(model, face)
+        goal = limits.tol**2 * vectors.dot(face.free * force, force / system.diagonal)
+        budget = jnp.where(limits.trusted, limits.max_iter, 0)
+        found = system.solve(force, lambda it: (it.square > goal) & (it.steps < budget))
+        step, solved = system.root * found.answer, found.square <= goal
+    else:
+
+        def carefully(_: spectrum.Solved) -> spectrum.Solved:
+            exact, found = face._replace(slope=0 * force, blur=0 * force), spectrum.analyse(model)
+            return spectrum.solve(model, found, exact, force, 0 * force[None], limits.tol**0.5)
+
+        plain = factored.solve_plainly(model, face, force)
+        step, _, _, adrift, sound = once(limits.trusted & ~plain.sound, carefully, plain)
+        solved = sound & ~adrift & (len(force) <= limits.max_iter)
+    return peak * ravel(model.tree(step)), solved
+
+
+def solve_fixed_point_system(
+    model: Model, P: Map, H: Map, r: Array, moved: Array, limits: Limits
+) -> Array:
+    """Solve (I - P + P T H) dx = r. `moved` is any sum over the tangents that gave r."""
+
+    def stiff(v: Array) -> Array:
+        return v / model.steps - H(v)
+
+    def forward(r: Array) -> tuple[Array, Array]:
+        step, solved = _balance(model, stiff(r), limits)
+        return r + step, solved
+
+    def transposed(c: Array) -> tuple[Array, Array]:
+        step, solved = _balance(model, c, limits)
+        return c + stiff(step), solved
+
+    return _solve(
+        lambda v: v - P(v - model.steps * H(v)), forward, transposed, r, moved, limits.trusted
+    )
+
+
+def fail_unless(trusted: Array, r: Array, moved: Array) -> Array:
+    """r, as a tangent that is NaN in both modes unless it is `trusted`."""
+    return _solve(lambda v: v, lambda v: (v, trusted), lambda v: (v, trusted), r, moved, trusted)
+
+
+Solver = Callable[[Array], tuple[Array, Array]]
+
+
+def _solve(
+    apply: Map, forward: Solver, transposed: Solver, r: Array, moved: Array, trusted: Array
+) -> Array:
+    """A linear solve whose failure gives NaN, unless the cotangent is 0.
+
+    On its way back to the arguments, a NaN would be masked wherever the prox has no slope. So the
+    system has one more unknown, `moved`, through which a failure reaches all of them directly.
+    """
+
+    def checked(solver: Solver, spares_zero: bool) -> Callable:
+        def run(_: Map, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            b, extra = pair
+            u, solved = solver(b)
+            fault = jnp.where(solved & trusted, 0, jnp.nan).astype(extra.dtype)
+            zero = ~jnp.any(b) & (spares_zero | trusted)
+            return jnp.where(zero, 0, u + fault), extra + jnp.where(zero, 0, fault)
+
+        return run
+
+    return lax.custom_linear_solve(
+        lambda pair: (apply(pair[0]), pair[1]),
+        (r, moved),
+        checked(forward, False),
+        checked(transposed, True),
+    )[0]

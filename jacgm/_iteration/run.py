@@ -1,0 +1,114 @@
+"""The record of a running solve, and how one begins."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jacgm._iteration import guarantee, line_search
+from jacgm._iteration.measure import Measure
+from jacgm._problem import Problem
+from jacgm._results import RUNNING, Counts, State, Status
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree
+from jacgm._support.module import is_valid
+from jacgm.losses._base import Point
+from jacgm.methods._base import Method
+
+
+class Stride(NamedTuple):
+    """The last accepted step.
+
+    Attributes:
+        length, size, curvature, moving, murky: as in `Measure`.
+        steady: for how many steps the same number of entries has moved.
+    """
+
+    length: Array
+    size: Array
+    curvature: Array
+    moving: Array
+    murky: Array
+    steady: Array
+
+    def following(self, m: Measure) -> "Stride":
+        """After another step. Near rounding, an entry may stand still by chance."""
+        steady = jnp.where((m.moving == self.moving) | m.murky, self.steady + 1, 0)
+        curvature = jnp.where(m.murky, self.curvature, m.curvature)
+        return Stride(m.length, m.size, curvature, m.moving, m.murky, steady)
+
+
+class Run(NamedTuple):
+    """The state, whose x and d are `Point`s, and all that travels beside it.
+
+    Attributes:
+        value: F(x).
+        work: the iterations and then the `Counts`, as one array.
+    """
+
+    state: State
+    value: Array
+    search: line_search.Search
+    ledger: guarantee.Ledger
+    stride: Stride
+    work: Array
+    status: Array
+
+    @property
+    def iterations(self) -> Array:
+        """The accepted steps so far."""
+        return self.work[0]
+
+    @property
+    def counts(self) -> Counts:
+        """The rest of the work so far."""
+        return Counts(*self.work[1:])
+
+    @property
+    def plain_state(self) -> State:
+        """The state without its images."""
+        return self.state._replace(x=self.state.x.x, d=self.state.d.x)
+
+    def spend(self, iterations: Numeric = 0, **counts: Numeric) -> "Run":
+        """The run with some more work on record."""
+        more = jnp.array([jnp.int32(v) for v in (iterations, *Counts(**counts))])
+        return self._replace(work=self.work + more)
+
+
+def first_state(problem: Problem, method: Method, start: State | Point, L0: Array) -> State:
+    """The state at a point, or from a resumed `State`, of which nothing cached is trusted."""
+    if isinstance(start, State):
+        L = line_search.admissible(method, start.L if method.line_search else method.L0)
+        t = start.t * jnp.sqrt((L + method.mu_psi) / (start.L + method.mu_psi))
+        return State(problem.f._lift(start.x), problem.f._lift(start.d), L, t, method._q(L))
+    L = line_search.admissible(method, L0 if method.L0 is None else method.L0)
+    # x - x is sharded as x is; a constant 0 would be replicated.
+    return State(start, vectors.sub(start, start), L, method._t0(L), method._q(L))
+
+
+def lifted(problem: Problem, start: PyTree) -> State | Point:
+    """A start as `begin` takes it."""
+    return start if isinstance(start, State | Point) else problem.f._lift(start)
+
+
+def begin(
+    problem: Problem, method: Method, start: State | Point, L0: Numeric = 1, steepest: Numeric = 0
+) -> Run:
+    """The run before its first trial. `L0` serves if neither the method nor the start has one."""
+    resumed = isinstance(start, State)
+    zero = jnp.zeros((), vectors.scalar_dtype(start.x))
+    state = first_state(problem, method, start, zero + L0)
+    x, d = state.x.x, state.d.x
+    f_x = problem.f._value(state.x).astype(zero.dtype)
+    value = f_x + problem.psi(x)
+    sound = is_valid((problem, method)) & problem.f._is_sound(x) & ~jnp.isnan(value)
+    sound &= jnp.isfinite(f_x + vectors.total(vectors.dots((x, x), (d, d))) + state.t)
+    return Run(
+        state,
+        value,
+        line_search.begin(method, state.L, zero + steepest, at_rest=not resumed),
+        guarantee.open_ledger(method, value, fresh=not resumed and problem.psi._convex),
+        Stride(zero + jnp.inf, zero, zero + steepest, zero, jnp.asarray(False), jnp.int32(0)),
+        work=jnp.zeros(1 + len(Counts._fields), jnp.int32),
+        status=jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32),
+    ).spend(f=1, psi=1)

@@ -1,0 +1,70 @@
+"""The variables in which the method runs: a step for each entry, and centred columns.
+
+The method on rescaled and centred variables is the method on the user's variables with another
+norm. So x itself is never converted, a bound stays exact, and a sparse matrix stays sparse.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree
+
+
+class Metric(NamedTuple):
+    """The norm ‖v‖² = Σ centred(v)² / steps. With neither field, it is the Euclidean norm.
+
+    Attributes:
+        steps: each entry's step at L = 1, in a layout that the penalty's prox takes.
+        mean: the column means of a linear model whose x is (coefficients, free intercept).
+    """
+
+    steps: PyTree = None
+    mean: Array | None = None
+
+    def centred(self, v: PyTree, sign: int = 1) -> PyTree:
+        """v, with the intercept that goes with centred columns. A `sign` of -1 undoes that."""
+        if self.mean is None:
+            return v
+        return v[0], v[1] + sign * jnp.matmul(self.mean, v[0], precision="highest")
+
+    def centred_gradient(self, gradient: PyTree) -> PyTree:
+        """The gradient in the centred variables."""
+        if self.mean is None:
+            return gradient
+        return gradient[0] - jnp.tensordot(self.mean, gradient[1], 0), gradient[1]
+
+    def whiten(self, v: PyTree) -> PyTree:
+        """v in the variables in which this norm is Euclidean."""
+        return self._times_power(-0.5, self.centred(v))
+
+    def whiten_gradient(self, gradient: PyTree) -> PyTree:
+        """The gradient in those variables."""
+        return self._times_power(0.5, self.centred_gradient(gradient))
+
+    def direction(self, gradient: PyTree) -> PyTree:
+        """The direction of steepest ascent in this norm."""
+        return self.centred(self._times_power(1, self.centred_gradient(gradient)), -1)
+
+    def _times_power(self, power: float, v: PyTree) -> PyTree:
+        if self.steps is None:
+            return v
+        return vectors.multiply(jax.tree.map(lambda s: s**power, self.steps), v)
+
+    def times(self, step: Numeric) -> PyTree:
+        """Each entry's share of a step."""
+        return step if self.steps is None else jax.tree.map(lambda s: step * s, self.steps)
+
+    @property
+    def least_step(self) -> Numeric:
+        """The factor by which a strong convexity parameter carries over to this norm."""
+        return 1 if self.steps is None else vectors.least(self.steps)
+
+    @property
+    def stretch(self) -> Numeric:
+        """A bound, at least 1, on ‖v‖² over its Euclidean square: what a guarantee loses."""
+        shear = 1 if self.mean is None else 1 + vectors.norm(self.mean)
+        return 1 if self.steps is None else shear**2 / jnp.minimum(self.least_step, 1)

@@ -1,0 +1,76 @@
+"""The problem as an iteration sees it."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jacgm._metric import Metric
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree
+from jacgm.losses._base import Loss, Point
+from jacgm.prox._base import Penalty
+from jacgm.prox._combinators import Separable
+from jacgm.prox._elementwise import Zero
+
+
+class Step(NamedTuple):
+    """One proximal gradient step z = T_L(y), with f and its gradient at y."""
+
+    y: Point
+    f_y: Array
+    gradient: PyTree
+    z: Point
+
+
+class Problem(NamedTuple):
+    """F = f + psi, and the norm in which steps are taken."""
+
+    f: Loss
+    psi: Penalty
+    metric: Metric = Metric()
+
+    def value(self, p: Point) -> Array:
+        """F at a point."""
+        return (self.f._value(p) + self.psi(p.x)).astype(vectors.scalar_dtype(p.x))
+
+    def gradient(self, x: PyTree) -> PyTree:
+        """The gradient of f at a point whose image is not at hand."""
+        return self.f._gradient(self.f._lift(x))
+
+    def prox(self, v: PyTree, step: Numeric) -> PyTree:
+        """The prox in the metric. psi ignores an intercept that is centred."""
+        z = self.psi.prox(v, self.metric.times(step))
+        if self.metric.mean is None:
+            return z
+        return z[0], self.metric.centred((v[0] - z[0], v[1]))[1]
+
+    def descend(self, x: PyTree, gradient: PyTree, L: Numeric) -> PyTree:
+        """T_L(x) = prox(x - gradient / L, 1 / L)."""
+        steps, centred = self.metric.times(1 / L), self.metric.centred_gradient(gradient)
+        z = self.psi.prox(vectors.sub(x, vectors.multiply(steps, centred)), steps)
+        if self.metric.mean is None:
+            return z
+        return z[0], self.metric.centred((x[0] - z[0], z[1]))[1]
+
+    def step(self, y: Point, L: Array) -> Step:
+        """The proximal gradient step from y."""
+        f_y, gradient = self.f._value_and_gradient(y)
+        return Step(y, f_y, gradient, self.f._lift(self.descend(y.x, gradient, L)))
+
+    def epsilon(self, x: PyTree) -> float:
+        """The machine epsilon of x, or the error of f or of the prox if that is larger."""
+        eps = vectors.epsilon(x)
+        return max(eps, self.f._inexactness, self.psi._inexactness(eps))
+
+    def can_centre(self, x: PyTree) -> bool:
+        """Whether f has a matrix, and a free intercept that can absorb the columns' means."""
+        columns = self.f._columns
+        return bool(columns and columns.can_centre(x)) and self.coefficient_penalty is not None
+
+    @property
+    def coefficient_penalty(self) -> Penalty | None:
+        """The penalty on all of x but a loss's intercept; None if it touches the intercept too."""
+        if not self.f.intercept or isinstance(self.psi, Zero):
+            return self.psi
+        spares = isinstance(self.psi, Separable) and isinstance(self.psi.tree[1], Zero)
+        return self.psi.tree[0] if isinstance(self.psi, Separable) and spares else None

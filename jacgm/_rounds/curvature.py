@@ -1,0 +1,143 @@
+"""The curvature of f at a point: products with the Hessian, its diagonal, and all of it if small."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jacgm._problem import Problem
+from jacgm._support import vectors
+from jacgm._support.arrays import PyTree
+from jacgm._support.vectors import Map, positive_or, ravel, unravel
+from jacgm.losses._base import Loss, Point
+
+# Up to this many unknowns, forming and factoring the Hessian costs about as much as the hundred
+# products that conjugate gradients need on an easy problem, and it works on any.
+FEW = 128
+# The most numbers that a block of products may hold at once: 128 MB in float64.
+_BLOCK = 2**24
+# With this many products, the logarithm of a row's estimated size has a deviation of 0.27. Rows
+# count as balanced until they deviate by twice that, or one of them by a factor of 10.
+_SAMPLES, _TYPICAL_IMBALANCE, _WORST_IMBALANCE = 8, 0.55, 2.3
+# A pass at least halves the logarithm of the imbalance, so these cross the range of float64.
+_MOST_PASSES = 14
+
+
+class Curvature(NamedTuple):
+    """What is worth keeping of a Hessian.
+
+    Attributes:
+        diagonal: about its diagonal after centring, laid out like x; 0 where there is none.
+        mean: as in `Metric`, with each row weighted by its curvature.
+        matrix: for few unknowns, the Hessian in `ravel(x)`; else None.
+        products: how many products with the Hessian that took.
+    """
+
+    diagonal: PyTree
+    mean: Array | None
+    matrix: Array | None
+    products: Array
+
+
+def is_few(x: PyTree) -> bool:
+    """Whether the Hessian is small enough to factor."""
+    return vectors.real_size(x) <= FEW
+
+
+def linearize(f: Loss, p: Point) -> tuple[PyTree, Map]:
+    """The gradient at p, and the product with the Hessian there, of vectors as `ravel` gives."""
+    if f._is_smooth(p):
+        gradient, change = jax.linearize(f._gradient, p)
+
+        def product(v: Array) -> Array:
+            return ravel(change(f._tangent(unravel(v, p.x))))
+
+    else:
+        gradient, x = f._gradient(p), ravel(p.x)
+        sizes = positive_or(jnp.abs(x), positive_or(jnp.mean(jnp.abs(x))))
+
+        def product(v: Array) -> Array:
+            # A difference of gradients, over the length that balances rounding and truncation.
+            h = max(vectors.epsilon(p.x), f._inexactness) ** 0.5
+            h /= positive_or(jnp.max(jnp.abs(v) / sizes))
+            return (ravel(f._gradient(f._lift(unravel(x + h * v, p.x)))) - ravel(gradient)) / h
+
+    return gradient, lambda v: vectors.finite_or_zero(product(v))
+
+
+def gram(f: Loss, p: Point, product: Map, basis: Array) -> Array:
+    """The Hessian in a basis, given as rows."""
+    image_size = sum(leaf.size for leaf in jax.tree.leaves(p.image))
+    if f._is_smooth(p) and image_size * len(basis) <= _BLOCK and (bend := f._image_curvature(p)):
+        # From the images alone, which takes half the products and keeps flat directions flat.
+        images = jax.vmap(lambda v: f._image(unravel(v, p.x)))(basis)
+        matrix = vectors.pairwise_dots(images, jax.vmap(bend)(images))
+    else:
+        matrix = jnp.matmul(basis, _products(f, p, product, basis).T, precision="highest")
+    return vectors.finite_or_zero(matrix + matrix.T) / 2
+
+
+def _products(f: Loss, p: Point, product: Map, rows: Array) -> Array:
+    """The product with each row, as many at once as fit."""
+    if not f._is_smooth(p):
+        return lax.map(product, rows)
+    equations = jax.make_jaxpr(product)(rows[0]).eqns
+    widest = max(getattr(v.aval, "size", 1) for e in equations for v in e.outvars)
+    if widest * len(rows) <= _BLOCK:
+        return jax.vmap(product)(rows)
+    return lax.map(product, rows, batch_size=max(_BLOCK // widest, 1))
+
+
+def measure(problem: Problem, p: Point, product: Map, few: bool, before: PyTree = 1.0) -> Curvature:
+    """The curvature at p, with the matrix if `few`. An estimate starts from the diagonal `before`."""
+    f, x, products = problem.f, p.x, jnp.int32(0)
+    size, dtype = vectors.real_size(x), vectors.scalar_dtype(x)
+    matrix = gram(f, p, product, jnp.eye(size, dtype=dtype)) if few else None
+    if known := f._diagonal(p, centre=problem.can_centre(x)):
+        diagonal, mean = known
+        entries = vectors.ravel_factors(diagonal, x)
+    elif matrix is not None:
+        entries, mean = jnp.abs(jnp.diagonal(matrix)), None
+    else:
+        (entries, products), mean = _balance(f, p, product, vectors.ravel_factors(before, x)), None
+    return Curvature(like_x(entries, x), mean, matrix, products + (0 if matrix is None else size))
+
+
+def like_x(diagonal: Array, x: PyTree) -> PyTree:
+    """A flat diagonal in the layout of x. The two parts of a complex entry share one number."""
+
+    def shared(v: Array) -> Array:
+        return ((v.real + v.imag) / 2 if jnp.iscomplexobj(v) else v).astype(diagonal.dtype)
+
+    return jax.tree.map(shared, unravel(diagonal, x))
+
+
+def _balance(f: Loss, p: Point, product: Map, diagonal: Array) -> tuple[Array, Array]:
+    """A diagonal that gives every row of the Hessian one size, judged by products with signs.
+
+    If the rows are balanced as they are, their differences are mostly chance, and are ignored.
+    """
+
+    def one_pass(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        diagonal, passes, left = carry
+        scale = lax.rsqrt(positive_or(diagonal, positive_or(jnp.max(diagonal))))
+        signs = jnp.sign(vectors.irregular((_SAMPLES, len(scale)), scale.dtype, passes))
+        sizes = scale * jnp.mean(jnp.abs(_products(f, p, product, scale * signs)), axis=0)
+        curved = sizes > 0
+        logs = jnp.log(positive_or(sizes))
+        centre = jnp.sum(logs) / jnp.maximum(jnp.sum(curved), 1)
+        offsets = jnp.where(curved, jnp.abs(logs - centre), 0)
+        balanced = jnp.sum(offsets**2) <= _TYPICAL_IMBALANCE**2 * jnp.sum(curved)
+        balanced &= jnp.max(offsets) <= _WORST_IMBALANCE
+        # The last passes after an imbalance take half steps, which average out the chance.
+        share = jnp.where(balanced, jnp.where(passes > 0, 0.5, 0), 1)
+        factors = jnp.exp(centre + share * (logs - centre))
+        left = jnp.where(balanced, left - 1, 3)
+        return jnp.where(curved, factors / scale**2, 0), passes + 1, left
+
+    first = (diagonal, jnp.int32(0), jnp.int32(1))
+    diagonal, passes, _ = lax.while_loop(
+        lambda carry: (carry[2] > 0) & (carry[1] < _MOST_PASSES), one_pass, first
+    )
+    return diagonal, _SAMPLES * passes

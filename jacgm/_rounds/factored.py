@@ -1,0 +1,126 @@
+"""The model's minimiser for few unknowns, by factoring the Hessian on one face after another.
+
+A plain factorisation serves while the face's condition number is below 1 / sqrt(eps). Beyond that,
+and for any doubt, `spectrum` takes over.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jacgm._rounds import spectrum
+from jacgm._rounds.model import Estimate, Face, Model
+from jacgm._rounds.spectrum import Solved
+from jacgm._support import vectors
+from jacgm._support.control import once
+from jacgm._support.vectors import Map
+
+
+class _Walk(NamedTuple):
+    """The point reached, the entries held on a kink, and the last solve."""
+
+    point: Array
+    held: Array
+    parked: Array
+    slope: Array
+    last: Solved
+    passes: Array
+    cut: Array
+
+
+def estimate(model: Model, wanted: Array, wary: Array) -> Estimate:
+    """The estimate at the model's point, if it is `wanted`. `wary` asks for the careful way."""
+
+    def carefully(plain: Estimate) -> Estimate:
+        found = spectrum.analyse(model)
+        gradient, noise = spectrum.cleaned_gradient(model, found)
+
+        def solve(face: Face, force: Array) -> Solved:
+            return spectrum.solve(model, found, face, force, noise)
+
+        new = _walk(model, gradient, found.times, solve, wanted)
+        return new._replace(
+            gradients=new.gradients + len(noise),
+            products=new.products + spectrum.PASSES * len(model.x),
+            proxes=new.proxes + plain.proxes,
+        )
+
+    def solve(face: Face, force: Array) -> Solved:
+        return solve_plainly(model, face, force)
+
+    plain = _walk(model, model.gradient, model.times, solve, wanted & ~wary)
+    return once(wanted & ~plain.sure, carefully, plain)
+
+
+def _walk(
+    model: Model, gradient: Array, times: Map, solve: Callable[[Face, Array], Solved], wanted: Array
+) -> Estimate:
+    """Take Newton steps on the model. One that meets a kink ends there, and the entry is held."""
+    x, no = model.x, jnp.asarray(False)
+
+    def one_pass(walk: _Walk) -> _Walk:
+        v = walk.point - model.steps * (gradient + times(walk.point - x))
+        face = model.face(jnp.where(walk.held, walk.parked, v))
+        solved = solve(face, -(gradient + times(face.z - x) + face.slope))
+        reach, parked = model.kinks(face.z, solved.step)
+        share = jnp.minimum(jnp.min(reach), 1)
+        hit = (reach <= share) & (share < 1)
+        point = face.z + share * solved.step
+        parked = jnp.where(hit, parked, walk.parked)
+        cut = (share < 1) & solved.sound
+        return _Walk(point, walk.held | hit, parked, face.slope, solved, walk.passes + 1, cut)
+
+    first = _Walk(x, x != x, x, 0 * x, Solved(x, 0 * x, no, no, no), jnp.int32(0), wanted)
+    end = lax.while_loop(lambda walk: walk.cut & (walk.passes <= len(x)), one_pass, first)
+    step = end.point - x
+    return Estimate(
+        x,
+        step,
+        pull=gradient,
+        push=times(step),
+        slope=end.slope,
+        reach=jnp.full_like(x, jnp.inf),
+        parked=x,
+        error=jnp.where(end.last.adrift, jnp.inf, jnp.abs(step)),
+        rounding=end.last.rounding,
+        singular=end.last.singular,
+        sure=end.last.sound & ~end.cut,
+        gradients=jnp.int32(0),
+        products=jnp.int32(0),
+        proxes=end.passes,
+    )
+
+
+def solve_plainly(model: Model, face: Face, force: Array) -> Solved:
+    """The step along the face that balances `force`.
+
+    The response to an irregular force shows the condition number, and what rounding does to x.
+    """
+    assert model.matrix is not None
+    scale, identity = lax.rsqrt(model.diagonal), jnp.eye(len(force), dtype=force.dtype)
+    hessian = scale * model.matrix * scale[:, None]
+    probe = vectors.irregular(force.shape, force.dtype)
+    if face.bend is not None:
+        system = jnp.where(face.free & face.free[:, None], hessian, 0)
+        system += identity * jnp.where(face.free, face.bend * scale**2, 1)
+        forces = jnp.where(face.free, jnp.stack([scale * force, probe]), 0)
+        factor = lax.linalg.cholesky(system, symmetrize_input=False)
+        step, response = cho_solve((factor, True), forces.T).T
+    else:
+        # (I - P + P K) d = P T force, with K = T H, in variables that give H a unit diagonal.
+        share = jnp.sqrt(model.steps) / scale
+        P = jax.vmap(face.project, out_axes=1)(identity)
+        system = (identity - P) / share + jnp.matmul(P * share, hessian, precision="highest")
+        # Rounding in I - P counts for more in an entry whose step is short for its curvature.
+        forces = jnp.stack([scale * force, probe * (jnp.max(share) / share) ** 2])
+        forces = jnp.matmul(P * share, forces.T, precision="highest")
+        step, response = jnp.linalg.solve(system / share[:, None], forces / share[:, None]).T
+    sizes = jnp.abs(model.x) / scale + jnp.abs(model.gradient) * face.free * scale
+    noise = (model.eps * vectors.norm(sizes) + vectors.norm(face.blur * scale)) / len(force) ** 0.5
+    sound = (jnp.max(jnp.abs(response)) < model.eps**-0.5) & (vectors.dot(step, scale * force) >= 0)
+    no = jnp.asarray(False)
+    return Solved(scale * step, scale * noise * jnp.abs(response), no, no, sound)

@@ -1,0 +1,28 @@
+"""What a solve is asked for, and what it is free to do."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax import Array
+
+from jacgm._support.arrays import Numeric, PyTree
+
+
+class Rules(NamedTuple):
+    """The options as the rounds see them. A freedom is a Python bool, unless it is traced.
+
+    Attributes:
+        rescale, newton: whether the metric may follow the curvature, and Newton points be kept.
+        few: whether the Hessian is formed and factored.
+        sizes, by_columns: the metric otherwise, as in `fixed_metric`.
+        watch: called before each trial with the iterations, F, the residual and a clock.
+    """
+
+    tol: Array
+    max_iter: Array
+    rescale: Numeric
+    newton: Numeric
+    few: bool
+    sizes: PyTree = None
+    by_columns: bool = False
+    watch: Callable[[Array, Array, Array, Array], None] | None = None

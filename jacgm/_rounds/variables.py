@@ -1,0 +1,67 @@
+"""The choice of the metric in which the method runs."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jacgm._metric import Metric
+from jacgm._problem import Problem
+from jacgm._support import vectors
+from jacgm._support.arrays import PyTree, with_precision
+from jacgm._support.vectors import positive_or
+from jacgm.methods._base import Method
+from jacgm.prox._base import match
+
+
+def fixed_metric(
+    problem: Problem, method: Method, x: PyTree, sizes: PyTree = None, by_columns: bool = False
+) -> Metric:
+    """The metric of a run with particular iterates, which does not depend on where x is.
+
+    The user may give the `sizes` of the entries, or have them found `by_columns`. Columns are
+    centred wherever the method leaves that free.
+    """
+    dtype = vectors.scalar_dtype(x)
+    if sizes is not None:
+        return Metric(jax.tree.map(jnp.square, match(with_precision(sizes, dtype), x, "scale")))
+    columns, centre = problem.f._columns, method._is_free and problem.can_centre(x)
+    if columns is None or not (centre or by_columns):
+        return Metric()
+    _, mean, spread = columns.moments(problem.f._row_weights(dtype), centre)
+    typical = positive_or(jnp.max(spread) if by_columns else jnp.mean(spread))
+    steps = typical / positive_or(spread, typical) if by_columns else jnp.ones((), dtype)
+    return Metric(columns.lay_out(steps, typical, x), mean)
+
+
+def in_metric(problem: Problem, method: Method, metric: Metric) -> tuple[Problem, Method]:
+    """The problem and the method, for a run in this metric."""
+    if metric.steps is not None:
+        method = method._rescaled(metric.least_step)
+    return problem._replace(metric=metric), method
+
+
+def filled(problem: Problem, diagonal: PyTree, gradient: PyTree, value: Array) -> PyTree:
+    """A positive diagonal, also where f has little or no curvature at this point.
+
+    A smooth convex f that stays positive has a curvature of gradient² / (2 f) somewhere, which has
+    the right units for any f. An entry with neither gets the shortest step of the others.
+    """
+    if problem.f._columns is None:
+        root = jnp.sqrt(2 * jnp.abs(value))
+        implied = jax.tree.map(lambda g: positive_or((jnp.abs(g) / root) ** 2, 0), gradient)
+        choose = positive_or if problem.f._quadratic else jnp.maximum
+        diagonal = vectors.cast_like(jax.tree.map(choose, diagonal, implied), diagonal)
+    return at_least_some(diagonal)
+
+
+def at_least_some(diagonal: PyTree) -> PyTree:
+    """The diagonal, with its largest entry in place of those too small to invert."""
+    largest = vectors.largest(diagonal)
+    tiny = float(jnp.finfo(largest.dtype).tiny) / vectors.epsilon(largest)
+    largest = jnp.where((largest > tiny) & (largest < jnp.inf), largest, 1)
+    return jax.tree.map(lambda d: jnp.where((d > tiny) & (d < jnp.inf), d, largest), diagonal)
+
+
+def adapted_metric(problem: Problem, diagonal: PyTree, mean: Array | None) -> Metric:
+    """The metric in which the Hessian has a unit diagonal, as far as the penalty allows."""
+    return Metric(problem.psi._steps(jax.tree.map(jnp.reciprocal, diagonal)), mean)

@@ -1,0 +1,104 @@
+"""A quadratic loss through its Gram matrix in float32, anchored in full precision.
+
+A trial then reads n² float32 numbers instead of 2 m n in the working precision. The matrix
+multiplies only the distance from an anchor whose gradient is exact, so its rounding shrinks with
+that distance, and each round's new anchor gains several digits.
+"""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jacgm._metric import Metric
+from jacgm._operators.columns import Columns
+from jacgm._operators.dense import sum_over_rows
+from jacgm._support import vectors
+from jacgm._support.arrays import PyTree
+from jacgm.losses._base import Loss, Point
+
+# Rows are converted to float32 this many at a time, so that the matrix is never copied whole.
+_BLOCK_ROWS = 1024
+
+
+class Gram(Loss):
+    """A quadratic f with a dense matrix. The image of x is the change of gradient from the anchor."""
+
+    _quadratic = True
+    _resolution = 1e-4  # a thousand rounding errors of float32, so that a step has three digits
+
+    def __init__(self, f: Any, p: Point, centre: bool) -> None:
+        self.f, A = f, f.A.values
+        weights = f._stiffness(p)
+        self.mass = jnp.sum(weights)
+        self.mean = None
+        if centre:
+            self.mean = f.A.adjoint(vectors.ratio(weights, self.mass), jnp.zeros_like(p.x[0]))
+        self.matrix = _gram(A, weights, self.mean)
+        self.anchor, self.value, self.gradient = p.x, self.mass, p.x
+
+    @property
+    def intercept(self) -> bool:  # type: ignore[override]
+        return self.f.intercept
+
+    @property
+    def _columns(self) -> Columns:
+        return self.f._columns
+
+    def _row_weights(self, dtype: Any) -> Array:
+        return self.f._row_weights(dtype)
+
+    def _rank(self, p: Point) -> float:
+        return self._columns.A.shape[0]
+
+    def _diagonal(self, p: Point, centre: bool) -> tuple[PyTree, Array | None]:
+        diagonal = jnp.diagonal(self.matrix).astype(self.mass.dtype)
+        if self.mean is not None:
+            diagonal = self.mass * Columns.varying(diagonal / self.mass, self.mean)
+        return self._columns.lay_out(diagonal, self.mass, p.x), self.mean
+
+    def _anchored(self, p: Point) -> tuple[Self, Point]:
+        value, gradient = self.f._value_and_gradient(self.f._lift(p.x))
+        anchored = self._replace(anchor=p.x, value=value, gradient=gradient)
+        return anchored, Point(p.x, vectors.sub(p.x, p.x))
+
+    def _tangent(self, v: PyTree) -> Point:
+        centred = Metric(None, self.mean).centred(v)
+        w = self._columns.coefficients(centred)
+        # float32 has a narrow range, and the distance to the anchor goes to 0.
+        peak = vectors.positive_or(vectors.largest(w))
+        product = jnp.matmul(self.matrix, (w / peak).astype(jnp.float32), precision="highest")
+        product = peak * product.astype(w.dtype)
+        if self.mean is None:
+            return Point(v, product)
+        pull = self.mass * centred[1]
+        return Point(v, (product + self.mean * pull, pull))
+
+    def _image(self, x: PyTree) -> PyTree:
+        return self._tangent(vectors.sub(x, self.anchor)).image
+
+    def _value(self, p: Point) -> Array:
+        middle = vectors.add_scaled(self.gradient, 0.5, p.image)
+        return self.value + vectors.dot(vectors.sub(p.x, self.anchor), middle)
+
+    def _gradient(self, p: Point) -> PyTree:
+        return vectors.add_scaled(p.image, 1, self.gradient)
+
+    def _secant(self, y: Point, z: Point) -> Array:
+        return vectors.dot(vectors.sub(z.image, y.image), vectors.sub(z.x, y.x))
+
+
+def _gram(A: Array, weights: Array, mean: Array | None) -> Array:
+    def block(A: Array, weights: Array) -> Array:
+        B = ((A if mean is None else A - mean) * jnp.sqrt(weights)[:, None]).astype(jnp.float32)
+        return sum_over_rows(B, B)
+
+    def add_block(i: Array, matrix: Array) -> Array:
+        rows = (lax.dynamic_slice_in_dim(a, i * _BLOCK_ROWS, _BLOCK_ROWS) for a in (A, weights))
+        return matrix + block(*rows)
+
+    # Slicing rows that may be sharded would gather them.
+    blocks = (len(A) - 1) // _BLOCK_ROWS if jax.device_count() == 1 else 0
+    matrix = block(A[blocks * _BLOCK_ROWS :], weights[blocks * _BLOCK_ROWS :])
+    return lax.fori_loop(0, blocks, add_block, matrix) if blocks else matrix

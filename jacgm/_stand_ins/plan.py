@@ -1,0 +1,91 @@
+"""Which stand-ins pay, judged from shapes alone."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jacgm._operators import Dense, Sparse
+from jacgm._problem import Problem
+from jacgm._support.arrays import PyTree
+from jacgm.prox._base import Sparsifier
+
+# With fewer entries than this, a product costs less than the rest of a trial.
+_LEAST_ENTRIES = 100_000
+# A Gram matrix of n columns costs about n / 25 trials, and a solve may need as few as 30.
+_MOST_GRAM_COLUMNS = 768
+# A working set holds at most this share of the matrix.
+_LARGEST_SHARE = 1 / 4
+# With fewer columns than this, that share has too little room for a support to grow in.
+_LEAST_COLUMNS = 512
+
+
+class Level(NamedTuple):
+    """One size of working set. Each level compiles a loop of its own, so there are few.
+
+    Attributes:
+        columns: how many it takes; None for all.
+        share: how much of a sparse matrix's storage they may fill.
+        gram: whether to iterate on their Gram matrix.
+    """
+
+    columns: int | None
+    share: float
+    gram: bool
+
+
+Plan = tuple[Level, ...]
+
+
+def can_select(problem: Problem, x: PyTree) -> bool:
+    """Whether a working set is possible."""
+    psi = problem.coefficient_penalty
+    return _is_real_vector_model(problem, x) and isinstance(psi, Sparsifier) and psi._sparsifies
+
+
+def make_plan(problem: Problem, x: PyTree, insist: bool) -> Plan:
+    """The levels to go through, smallest first. `insist` asks for a working set at any size."""
+    if not _is_real_vector_model(problem, x):
+        return ()
+    f: Any = problem.f
+    m, n = f.A.shape
+    if insist:
+        return _ladder(f)
+    if (m * n if isinstance(f.A, Dense) else f.A.by_column.values.size) < _LEAST_ENTRIES:
+        return ()
+    if _gram_pays(f, n):
+        return (Level(None, 1.0, gram=True),)
+    return _ladder(f) if can_select(problem, x) and n >= _LEAST_COLUMNS else ()
+
+
+def _is_real_vector_model(problem: Problem, x: PyTree) -> bool:
+    columns = problem.f._columns
+    if columns is None or problem.coefficient_penalty is None:
+        return False
+    if isinstance(columns.A, Sparse) and not columns.A.is_ordered:
+        return False
+    leaves = jax.tree.leaves((x, problem.f))
+    real = not any(map(jnp.iscomplexobj, leaves))
+    one_dtype = len({leaf.dtype for leaf in jax.tree.leaves(x)}) == 1
+    return real and one_dtype and [v.ndim for v in jax.tree.leaves(x)] in ([1], [1, 0])
+
+
+def _gram_pays(f: Any, columns: int) -> bool:
+    small = columns <= min(_MOST_GRAM_COLUMNS, 2 * f.A.shape[0])
+    return small and f._quadratic and isinstance(f.A, Dense)
+
+
+def _ladder(f: Any) -> Plan:
+    m, n = f.A.shape
+    if isinstance(f.A, Sparse):
+        # Long columns are the likeliest to be picked, so the storage outgrows the count.
+        return tuple(
+            Level(max(int(n * share / 2), 1), share, gram=False)
+            for share in (_LARGEST_SHARE / 8, _LARGEST_SHARE)
+        )
+    # A lasso has at most m non-zeros.
+    last = max(min(int(n * _LARGEST_SHARE), -(-m // 128) * 128), 1)
+    first = min(last, 256)
+    sizes = {first, last} | ({math.isqrt(first * last)} if last > 8 * first else set())
+    return tuple(Level(k, 1.0, _gram_pays(f, k)) for k in sorted(sizes))

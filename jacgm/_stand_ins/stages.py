@@ -1,0 +1,175 @@
+"""Solve each stand-in of a plan in turn, and then, if need be, the problem itself."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jacgm._problem import Problem
+from jacgm._results import RUNNING, Counts, Solution, State, Status
+from jacgm._rounds import loop
+from jacgm._rounds.rules import Rules
+from jacgm._stand_ins import working_set
+from jacgm._stand_ins.gram import Gram
+from jacgm._stand_ins.plan import Level, Plan
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree
+from jacgm._support.control import once
+from jacgm._support.module import is_valid
+from jacgm.losses._base import Point
+from jacgm.methods._base import Method
+
+# The support may fill this much of a set before the next level takes over; the last level, more.
+_ROOM, _LAST_ROOM = 0.85, 0.98
+# Sets that have not settled after this many are cycling on rounding.
+_MOST_SETS = 50
+# A set that is known to lack columns gets this many iterations, enough to show which it can spare.
+_ROUGH_ITERATIONS = 24
+
+
+class Launch(NamedTuple):
+    """What a solve needs of f, and the next solve of a path can use again.
+
+    Attributes:
+        point, gradient: the start, and the gradient of f there.
+        gram: the Gram matrix of all the columns, if the plan uses it.
+    """
+
+    point: Point
+    gradient: PyTree
+    gram: Gram | None
+
+
+class Stage(NamedTuple):
+    """How far the stand-ins have come. The status is `RUNNING` while more of them are worth trying."""
+
+    solution: Solution
+    launch: Launch
+
+
+def launch(problem: Problem, x: PyTree, plan: Plan) -> Launch:
+    """Evaluate f at a start."""
+    point = problem.f._lift(x)
+    gram = Gram(problem.f, point, problem.can_centre(x)) if plan[0].columns is None else None
+    return Launch(point, problem.f._gradient(point), gram)
+
+
+def solve(
+    problem: Problem, method: Method, plan: Plan, rules: Rules, start: Launch, wanted: Numeric
+) -> Stage:
+    """Solve from `start`, through the stand-ins if they are `wanted`."""
+    stage = begin(problem, method, start, wanted)
+    for level in plan:
+        stage = through(problem, method, level, level == plan[-1], rules, stage)
+    unfinished = stage.solution.status != Status.CONVERGED
+    return once(unfinished, lambda stage: finish(problem, method, rules, stage), stage)
+
+
+def begin(problem: Problem, method: Method, start: Launch, wanted: Numeric) -> Stage:
+    """The stage before any work."""
+    x, value = start.point.x, problem.value(start.point)
+    sound = wanted & is_valid((problem, method)) & ~jnp.isnan(value)
+    status = jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32)
+    zero, counts = jnp.zeros_like(value), Counts(*map(jnp.int32, Counts(f=1, grad=1, psi=1)))
+    state = State(x, vectors.zeros_like(x), zero + 1, zero, zero)
+    solution = Solution(x, value, status, jnp.int32(0), zero + jnp.inf, zero, counts, state, None)
+    return Stage(solution, start)
+
+
+def through(
+    problem: Problem, method: Method, level: Level, last: bool, rules: Rules, stage: Stage
+) -> Stage:
+    """Solve on one working set of this level after another, while there is room in them."""
+    if level.columns is None:
+        running = stage.solution.status == RUNNING
+        return once(running, lambda stage: _all_columns(problem, method, rules, stage), stage)
+
+    def unfinished(carry: tuple[Stage, Array]) -> Array:
+        (solution, _), sets = carry
+        room = working_set.has_room(problem, level, solution.x, _LAST_ROOM if last else _ROOM)
+        return (solution.status == RUNNING) & room & (sets < _MOST_SETS)
+
+    def one_set(carry: tuple[Stage, Array]) -> tuple[Stage, Array]:
+        return _one_set(problem, method, level, rules, carry[0]), carry[1] + 1
+
+    return lax.while_loop(unfinished, one_set, (stage, jnp.int32(0)))[0]
+
+
+def finish(problem: Problem, method: Method, rules: Rules, stage: Stage) -> Stage:
+    """Go on with the problem itself."""
+    before = stage.solution
+    rules = rules._replace(max_iter=rules.max_iter - before.iterations)
+    found, point = loop.solve(problem, method, stage.launch.point, rules)
+    # The proof does not cover the way to this run's start.
+    found = found._replace(guarantee=jnp.where(before.iterations == 0, found.guarantee, 0))
+    found = found._replace(
+        residual=jnp.where(found.iterations == 0, before.residual, found.residual)
+    )
+    return _after(problem, stage, found, point)
+
+
+def _after(problem: Problem, stage: Stage, found: Solution, point: Point) -> Stage:
+    before = stage.solution
+    found = found._replace(
+        iterations=before.iterations + found.iterations,
+        counts=before.counts.plus(found.counts).plus(Counts(grad=1)),
+    )
+    return Stage(found, Launch(point, problem.f._gradient(point), stage.launch.gram))
+
+
+def _stand_in(
+    problem: Problem, gram: Gram | None, method: Method, rules: Rules, start: Point
+) -> tuple[Solution, Point]:
+    """Solve a problem, through its Gram matrix if there is one."""
+    rules = rules._replace(few=False, sizes=None, rescale=rules.rescale is not False)
+    if gram is None:
+        found, point = loop.solve(problem, method, start, rules)
+    else:
+        # The values of a Gram model are rounded too coarsely for the monotone rule.
+        model, anchor = gram._anchored(start)
+        method = method._replace(monotone=False)
+        found, _ = loop.solve(problem._replace(f=model), method, anchor, rules)
+        point = problem.f._lift(found.x)
+    return found._replace(guarantee=0 * found.guarantee), point
+
+
+def _kept(old: Stage, new: Stage) -> Stage:
+    """The new stage, unless its stand-in failed and did not even lower F."""
+    found = new.solution
+    useless = (found.status != Status.CONVERGED) & ~(found.value <= old.solution.value)
+    spent = old.solution._replace(iterations=found.iterations, counts=found.counts)
+    spent = spent._replace(status=jnp.int32(Status.PRECISION_LIMIT))
+    kept = vectors.where(useless, (spent, old.launch[:2]), (found, new.launch[:2]))
+    return Stage(kept[0], Launch(*kept[1], new.launch.gram))
+
+
+def _all_columns(problem: Problem, method: Method, rules: Rules, stage: Stage) -> Stage:
+    found, point = _stand_in(problem, stage.launch.gram, method, rules, stage.launch.point)
+    return _kept(stage, _after(problem, stage, found, point))
+
+
+def _one_set(problem: Problem, method: Method, level: Level, rules: Rules, stage: Stage) -> Stage:
+    (x, image), gradient, _ = stage.launch
+    pressure = working_set.pressure(problem, gradient)
+    chosen = working_set.select(problem, level, x, pressure)
+    start, rough = Point(chosen.take(x), image), chosen.lacks(pressure)
+    left = rules.max_iter - stage.solution.iterations
+    rules = rules._replace(
+        max_iter=jnp.where(rough, jnp.minimum(left, _ROUGH_ITERATIONS), left),
+        newton=rules.newton is not False and ~rough,
+    )
+    gram = Gram(chosen.problem.f, start, problem.can_centre(x)) if level.gram else None
+    found, point = _stand_in(chosen.problem, gram, method, rules, start)
+
+    x = chosen.put(found.x, x)
+    found = found._replace(x=x, state=found.state._replace(x=x, d=vectors.zeros_like(x)))
+    new = _after(problem, stage, found, Point(x, point.image))
+    lacking = chosen.lacks(working_set.pressure(problem, new.launch.gradient))
+    again = (lacking | (rough & (found.status != Status.CONVERGED))) & (found.iterations < left)
+    status = jnp.where(lacking, Status.MAX_ITER.value, found.status)
+    residual = jnp.where(lacking, jnp.inf, found.residual)
+    found = new.solution._replace(status=status, residual=residual)
+    new = _kept(stage, new._replace(solution=found))
+    again &= new.solution.value == found.value
+    status = jnp.where(again, RUNNING, new.solution.status)
+    return new._replace(solution=new.solution._replace(status=status))

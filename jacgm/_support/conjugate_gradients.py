@@ -1,0 +1,72 @@
+"""Preconditioned conjugate gradients, which also measure the curvature that they meet."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jacgm._support.arrays import Numeric
+from jacgm._support.vectors import dots, epsilon, ratio
+
+
+class Iterate(NamedTuple):
+    """Progress on S w = b. Lengths are in the norms of the preconditioner.
+
+    Attributes:
+        answer, extra: the two linear images of w that are wanted.
+        square, extent: the squared lengths of the residual and of the answer.
+        energy: <w, S w>.
+        singular: whether the last direction had no curvature beyond rounding, or a negative one.
+            The answer has then followed it a long way downhill.
+    """
+
+    answer: Array
+    extra: Numeric
+    residual: Array
+    direction: Array
+    square: Array
+    extent: Array
+    energy: Array
+    singular: Array
+    steps: Array
+
+    @property
+    def flatness(self) -> Array:
+        """The curvature along the answer, which the flattest directions dominate; 1 at first."""
+        return jnp.where(self.extent > 0, self.energy / self.extent, 1)
+
+
+def conjugate_gradients(
+    apply: Callable[[Array], tuple[Array, Array, Array | None]],
+    b: Array,
+    diagonal: Numeric,
+    unfinished: Callable[[Iterate], Array],
+) -> Iterate:
+    """Improve w, from 0, while `unfinished`.
+
+    `apply(w)` gives S w for a symmetric S, the answer that w stands for, and None or one more
+    linear image of w. `diagonal` is about that of S.
+    """
+    eps = epsilon(b)
+
+    def improve(it: Iterate) -> Iterate:
+        product, image, extra = apply(it.direction)
+        curvature, size = dots((it.direction, product), (image, diagonal * image))
+        length = ratio(it.square, jnp.maximum(curvature, eps * size))
+        answer, residual = it.answer + length * image, it.residual - length * product
+        square, extent = dots((residual, residual / diagonal), (answer, diagonal * answer))
+        direction = residual / diagonal + square / it.square * it.direction
+        energy, singular = it.energy + length * it.square, curvature <= eps * size
+        extra = it.extra if extra is None else it.extra + length * extra
+        return Iterate(
+            answer, extra, residual, direction, square, extent, energy, singular, it.steps + 1
+        )
+
+    def continues(it: Iterate) -> Array:
+        return unfinished(it) & ~it.singular & (it.square > 0) & (it.square < jnp.inf)
+
+    (square,) = dots((b, b / diagonal))
+    origin, zero, no = jnp.zeros_like(b), jnp.zeros_like(square), jnp.asarray(False)
+    first = Iterate(origin, origin, b, b / diagonal, square, zero, zero, no, jnp.int32(0))
+    return lax.while_loop(continues, improve, first)
