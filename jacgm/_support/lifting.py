@@ -1,0 +1,195 @@
+"""Split a jaxpr into a `Program` and its data: the arrays and numbers that were closed over.
+
+Data is lifted out of `jit`, control flow and custom derivative rules. Any other primitive stays as
+it was traced, and whatever it holds is compared by value, or else by identity. So a change that is
+not data makes another program, and never a stale one.
+"""
+
+import hashlib
+import weakref
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from jacgm._support import program, rules
+from jacgm._support.arrays import is_traced
+from jacgm._support.program import Operation, Program, Step, Values
+
+# Rules that lead to ever new rules are followed this far. A solve's Hessian needs three orders.
+_MAX_ORDER = 4
+
+_CUSTOM = {
+    "custom_jvp_call": (rules.CustomJVP, rules.trace_jvp, "jvp_jaxpr_fun"),
+    "custom_vjp_call": (rules.CustomVJP, rules.trace_vjp, "bwd"),
+}
+
+# `jit` hands out one jaxpr again and again, so its rules need tracing only once.
+_jitted: weakref.WeakKeyDictionary[Any, tuple[Program, Values]] = weakref.WeakKeyDictionary()
+
+
+class _Scope(NamedTuple):
+    """Where a jaxpr lies."""
+
+    lifts_numbers: bool = True  # under `jit` they cannot change, and XLA may as well fold them
+    order: int = 0  # the number of rules around it
+    owner: tuple[Hashable, Values] | None = None  # the innermost rule's function, and its data
+
+
+def lift(jaxpr: Any) -> tuple[Program, Values]:
+    """A program and data such that `program(data, inputs)` evaluates `jaxpr`."""
+    data: list[Any] = []
+    return _program(jaxpr, data, _Scope()), data
+
+
+def _program(closed: Any, data: list[Any], scope: _Scope) -> Program:
+    """The program of a jaxpr, whose data is added to `data`."""
+    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    inputs = [*jaxpr.constvars[len(consts) :], *jaxpr.invars]
+    places = {variable: i for i, variable in enumerate(inputs)}
+    known = {id(value): i for i, value in enumerate(data)}
+    steps: list[Step] = []
+
+    def emit(operation: Operation, own: Values, operands: Values, results: Values) -> None:
+        for value in own:
+            if known.setdefault(id(value), len(data)) == len(data):
+                data.append(value)
+        steps.append(Step(operation, tuple(known[id(value)] for value in own), tuple(operands)))
+        for result in results:
+            # JAX may give all unused results one name.
+            places[object() if result in places else result] = len(places)
+
+    def place(atom: Any, lifted: bool = scope.lifts_numbers) -> int:
+        if not isinstance(atom, Literal):
+            return places[atom]
+        value = atom.val if atom.aval.shape else np.asarray(atom.val, atom.aval.dtype)
+        if value.shape or (lifted and jnp.issubdtype(value.dtype, jnp.number)):
+            emit(program.load, [value], (), [object()])
+        else:
+            emit(program.Constant(_contents(value), value), (), (), [object()])
+        return len(places) - 1
+
+    emit(program.load, consts, (), jaxpr.constvars[: len(consts)])
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name == "pow":  # XLA turns a known exponent into products and roots
+            operands = [place(eqn.invars[0]), place(eqn.invars[1], lifted=False)]
+        else:
+            operands = [place(atom) for atom in eqn.invars]
+        emit(*_operation(eqn, scope), operands, eqn.outvars)
+    outputs = tuple(map(place, jaxpr.outvars))
+    return Program(tuple(steps), outputs)
+
+
+def _operation(eqn: JaxprEqn, scope: _Scope) -> tuple[Operation, Values]:
+    name, params = eqn.primitive.name, eqn.params
+    data: list[Any] = []
+
+    def inner(jaxpr: Any) -> Program:
+        return _program(jaxpr, data, scope)
+
+    if name in _CUSTOM:
+        return _custom(eqn, scope)
+    if name == "jit" and not _places_arrays(params):
+        return _inline(params["jaxpr"], scope)
+    if name == "cond" and not params.get("branches_platforms"):
+        return program.Switch(tuple(map(inner, params["branches"]))), data
+    if name == "while":
+        test, body, i = params["cond_jaxpr"], params["body_jaxpr"], params["cond_nconsts"]
+        return program.While(inner(test), inner(body), i, i + params["body_nconsts"]), data
+    if name == "scan":
+        body = params["jaxpr"]
+        whole, carried = (
+            _unsliced(eqn.invars, body.in_avals),
+            _unsliced(eqn.outvars, body.out_avals),
+        )
+        options = params["length"], params["reverse"], params["unroll"]
+        return program.Scan(inner(body), whole - carried, whole, *options), data
+    if name == "remat2":
+        options = bool(np.any(params["prevent_cse"])), params["policy"]
+        return program.Checkpoint(inner(params["jaxpr"]), *options), data
+    key = tuple((name, _key(value, scope)) for name, value in params.items())
+    return program.Bind(eqn.primitive, eqn.ctx, key, params), ()
+
+
+def _places_arrays(params: dict[str, Any]) -> bool:
+    shardings = *params["in_shardings"], *params["out_shardings"]
+    return any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
+
+
+def _unsliced(outside: Values, inside: Values) -> int:
+    """How many of a scan's operands, or results, have no axis that it runs along."""
+    ranks = [getattr(aval, "ndim", 0) for aval in inside]
+    return sum(getattr(v.aval, "ndim", 0) == n for v, n in zip(outside, ranks, strict=True))
+
+
+def _inline(jaxpr: Any, scope: _Scope) -> tuple[Program, Values]:
+    if not scope.order and jaxpr in _jitted:
+        return _jitted[jaxpr]
+    data: list[Any] = []
+    result = _program(jaxpr, data, scope._replace(lifts_numbers=False)), data
+    if not scope.order and not is_traced(data):
+        _jitted[jaxpr] = result
+    return result
+
+
+def _custom(eqn: JaxprEqn, scope: _Scope) -> tuple[Operation, Values]:
+    kind, trace, rule_name = _CUSTOM[eqn.primitive.name]
+    params, types = eqn.params, [atom.aval for atom in eqn.invars]
+    data: list[Any] = []
+    body = _program(params["call_jaxpr"], data, scope._replace(owner=None))
+    source = params[rule_name].debug_info.func_src_info
+    identity = (kind, source, body, tuple((t.shape, t.dtype) for t in types))
+    if scope.owner and scope.owner[0] == identity and _same(scope.owner[1], data):
+        return rules.recur, ()
+
+    def call(operands: Values) -> Values:
+        return eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(params))
+
+    within = _Scope(scope.lifts_numbers, scope.order + 1, (identity, tuple(data)))
+    traced: tuple[Operation, ...]
+    try:
+        if within.order > _MAX_ORDER:
+            raise RecursionError(f"rules are followed to order {_MAX_ORDER} only")
+        jaxprs = trace(call, params["num_consts"], types)
+    except Exception as error:
+        traced = (rules.Refusal(f"the derivative rule {source} failed: {error!r}"),)
+    else:
+        traced = tuple(_program(jaxpr, data, within) for jaxpr in jaxprs)
+    operation = kind(body, params["num_consts"], traced)
+    if params["symbolic_zeros"]:  # such a rule is another program for each set of tangents
+        return program.Bind(eqn.primitive, eqn.ctx, (operation, _key(data, scope)), params), ()
+    return operation, data
+
+
+def _same(a: Values, b: Values) -> bool:
+    return len(a) == len(b) and all(
+        u is v or (isinstance(u, np.ndarray) and _contents(u) == _contents(v))
+        for u, v in zip(a, b, strict=True)
+    )
+
+
+def _key(value: Any, scope: _Scope) -> Hashable:
+    """Something that is equal for two parameters only if they mean the same."""
+    if isinstance(value, tuple | list):
+        return tuple(_key(item, scope) for item in value)
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        data: list[Any] = []
+        return _program(value, data, scope._replace(lifts_numbers=False)), _key(data, scope)
+    if isinstance(value, np.ndarray | jax.Array | float):
+        return _contents(value)
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return type(value), value
+
+
+def _contents(array: Any) -> Hashable:
+    try:
+        array = np.asarray(array)
+    except (TypeError, RuntimeError):  # a tracer, a random key, or an array on other hosts
+        return object()
+    return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()

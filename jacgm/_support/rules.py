@@ -1,0 +1,161 @@
+"""Custom derivative rules as programs, so that what they close over is an argument too.
+
+A user's rule says nothing of the values that the function closes over. Derivatives in those come
+from the function's body.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from jacgm._support.program import Operation, Owner, Program, Values
+
+
+def recur(data: Values, operands: Values, owner: Owner) -> Values:
+    """The operation by which a rule calls its own function."""
+    assert owner is not None
+    return owner(operands)
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """A rule that could not be traced, which is an error only if a derivative needs it."""
+
+    reason: str
+
+    def __call__(self, data: Values, operands: Values, owner: Owner) -> Values:
+        raise TypeError(self.reason)
+
+
+def trace_jvp(fn: Callable[..., Values], closed: int, types: Values) -> list[Any]:
+    """The jaxpr from operands and tangents to results and tangents, for a `CustomJVP`."""
+    free = _inexact(types, closed)
+
+    def rule(operands: Values, tangents: Values) -> Values:
+        varied, at = _restricted(fn, operands, free)
+        results, changes = jax.jvp(varied, (at,), (tangents,))
+        return [*results, [changes[i] for i in _inexact(results)]]
+
+    return [jax.make_jaxpr(rule)(types, [types[i] for i in free])]
+
+
+def trace_vjp(fn: Callable[..., Values], closed: int, types: Values) -> list[Any]:
+    """The jaxprs of the forward pass and of the backward pass, for a `CustomVJP`."""
+
+    def forward(operands: Values) -> Any:
+        varied, at = _restricted(fn, operands, _inexact(types, closed))
+        return jax.vjp(varied, at)
+
+    def backward(pull_back: Any, cotangents: Values) -> Values:
+        return pull_back(_tangents(cotangents, results))
+
+    jaxpr, (results, pull_back) = jax.make_jaxpr(forward, return_shape=True)(types)
+    return [jaxpr, jax.make_jaxpr(backward)(pull_back, [results[i] for i in _inexact(results)])]
+
+
+@dataclass(frozen=True)
+class _Custom:
+    body: Program
+    closed: int  # how many leading operands the function closed over
+    rules: tuple[Operation, ...]
+
+    def _evaluate(self, split: int, values: Values) -> Values:
+        return self.body(values[:split], values[split:])
+
+
+class CustomJVP(_Custom):
+    """`jax.custom_jvp`."""
+
+    def __call__(self, data: Values, operands: Values, owner: Owner) -> Values:
+        split, closed = len(data), len(data) + self.closed
+        body = partial(self._evaluate, split)
+        call = jax.custom_jvp(lambda *values: body(values))
+
+        def rule(values: Values, tangents: Values) -> tuple[Values, Values]:
+            given = [_dense(tangents[i]) for i in _inexact(values, closed)]
+            own = values[:split]
+            outputs = self.rules[0](own, [*values[split:], *given], lambda v: call(*own, *v))
+            count = len(self.body.outputs)
+            results, changes = outputs[:count], outputs[count:]
+            inexact = _inexact(results)
+            moving = [i for i in _inexact(values[:closed]) if type(tangents[i]) is not SymbolicZero]
+            if moving:
+                varied, at = _restricted(body, values, moving)
+                _, more = jax.jvp(varied, (at,), ([tangents[i] for i in moving],))
+                changes = [change + more[i] for change, i in zip(changes, inexact, strict=True)]
+            return results, _tangents(changes, results)
+
+        call.defjvp(rule, symbolic_zeros=True)
+        return call(*data, *operands)
+
+
+class CustomVJP(_Custom):
+    """`jax.custom_vjp`."""
+
+    def __call__(self, data: Values, operands: Values, owner: Owner) -> Values:
+        split, closed = len(data), len(data) + self.closed
+        body, size = partial(self._evaluate, split), split + len(operands)
+        free = _inexact([*data, *operands], closed)
+        call = jax.custom_vjp(lambda *values: body(values))
+
+        def forward(*primals: Any) -> tuple[Values, Any]:
+            values, count = [p.value for p in primals], len(self.body.outputs)
+            own = values[:split]
+            outputs = self.rules[0](own, values[split:], lambda v: call(*own, *v))
+            moving = {i: values[i] for i in _inexact(values[:closed]) if primals[i].perturbed}
+            return outputs[:count], (own, outputs[count:], moving, values if moving else None)
+
+        def backward(saved: Any, cotangents: Values) -> tuple[Any, ...]:
+            own, residuals, moving, values = saved
+            cotangents = [_dense(c) for c in cotangents]
+            given = [cotangents[i] for i in _inexact(cotangents)]
+            pulled = self.rules[-1](own, [*residuals, *given], lambda v: call(*own, *v))
+            result = _spread(pulled, free, [None] * size)
+            if moving:
+                varied, at = _restricted(body, values, list(moving))
+                result = _spread(jax.vjp(varied, at)[1](cotangents)[0], list(moving), result)
+            return tuple(result)
+
+        call.defvjp(forward, backward, symbolic_zeros=True)
+        return call(*data, *operands)
+
+
+def _inexact(values: Values, start: int = 0) -> list[int]:
+    """The places, from `start` on, of the values that can have a derivative."""
+    return [i for i in range(start, len(values)) if jnp.issubdtype(values[i].dtype, jnp.inexact)]
+
+
+def _spread(values: Values, places: list[int], others: Values) -> list[Any]:
+    """`others`, with `values` at `places`."""
+    placed = dict(zip(places, values, strict=True))
+    return [placed.get(i, other) for i, other in enumerate(others)]
+
+
+def _restricted(
+    fn: Callable[[Values], Values], values: Values, places: list[int]
+) -> tuple[Callable[[Values], Values], Values]:
+    """`fn` as a function of the values at `places` alone, and those values."""
+    return lambda some: fn(_spread(some, places, values)), [values[i] for i in places]
+
+
+def _tangents(inexact: Values, results: Values) -> Values:
+    """A tangent for each result, given those of the inexact ones."""
+    given = dict(zip(_inexact(results), inexact, strict=True))
+    return [given[i] if i in given else _zero(v) for i, v in enumerate(results)]
+
+
+def _zero(like: Any) -> np.ndarray:
+    """The tangent of an integer."""
+    return np.zeros(like.shape, jax.dtypes.float0)
+
+
+def _dense(tangent: Any) -> Any:
+    if type(tangent) is not SymbolicZero:
+        return tangent
+    return _zero(tangent) if tangent.dtype == jax.dtypes.float0 else jnp.zeros_like(tangent)
