@@ -22,7 +22,7 @@ from jacgm._support.program import Operation, Program, Step, Values
 # Rules that lead to ever new rules are followed this far. A solve's Hessian needs three orders.
 _MAX_ORDER = 4
 
-_CUSTOM = {
+_CUSTOM: dict[str, tuple[Any, Any, str]] = {
     "custom_jvp_call": (rules.CustomJVP, rules.trace_jvp, "jvp_jaxpr_fun"),
     "custom_vjp_call": (rules.CustomVJP, rules.trace_vjp, "bwd"),
 }
@@ -65,7 +65,8 @@ def _program(closed: Any, data: list[Any], scope: _Scope) -> Program:
     def place(atom: Any, lifted: bool = scope.lifts_numbers) -> int:
         if not isinstance(atom, Literal):
             return places[atom]
-        value = atom.val if atom.aval.shape else np.asarray(atom.val, atom.aval.dtype)
+        aval: Any = atom.aval
+        value = atom.val if aval.shape else np.asarray(atom.val, aval.dtype)
         if value.shape or (lifted and jnp.issubdtype(value.dtype, jnp.number)):
             emit(program.load, [value], (), [object()])
         else:
@@ -108,8 +109,8 @@ def _operation(eqn: JaxprEqn, scope: _Scope) -> tuple[Operation, Values]:
         options = params["length"], params["reverse"], params["unroll"]
         return program.Scan(inner(body), whole - carried, whole, *options), data
     if name == "remat2":
-        options = bool(np.any(params["prevent_cse"])), params["policy"]
-        return program.Checkpoint(inner(params["jaxpr"]), *options), data
+        prevent_cse = bool(np.any(params["prevent_cse"]))
+        return program.Checkpoint(inner(params["jaxpr"]), prevent_cse, params["policy"]), data
     key = tuple((name, _key(value, scope)) for name, value in params.items())
     return program.Bind(eqn.primitive, eqn.ctx, key, params), ()
 
@@ -137,7 +138,8 @@ def _inline(jaxpr: Any, scope: _Scope) -> tuple[Program, Values]:
 
 def _custom(eqn: JaxprEqn, scope: _Scope) -> tuple[Operation, Values]:
     kind, trace, rule_name = _CUSTOM[eqn.primitive.name]
-    params, types = eqn.params, [atom.aval for atom in eqn.invars]
+    params = eqn.params
+    types: Values = [atom.aval for atom in eqn.invars]
     data: list[Any] = []
     body = _program(params["call_jaxpr"], data, scope._replace(owner=None))
     source = params[rule_name].debug_info.func_src_info
@@ -171,7 +173,7 @@ def _same(a: Values, b: Values) -> bool:
     )
 
 
-def _key(value: Any, scope: _Scope) -> Hashable:
+def _key(value: Any, scope: _Scope) -> object:
     """Something that is equal for two parameters only if they mean the same."""
     if isinstance(value, tuple | list):
         return tuple(_key(item, scope) for item in value)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jacgm._support.arrays import PyTree
 from jacgm._support.lifting import lift
@@ -47,7 +48,7 @@ class Staged(Module):
         program, self._captured = lift(jaxpr)
         types, layout = jax.tree.flatten(output)
         self._traced = _shared(program, layout, tuple(types))
-        self._owned = leaves[: structure.children()[0].num_leaves]
+        self._owned = jax.tree.leaves(owner)
 
     @property
     def output(self) -> PyTree:
@@ -61,7 +62,7 @@ class Staged(Module):
 
 
 def _typed(leaf: Any) -> Any:
-    return leaf if hasattr(leaf, "dtype") else jax.numpy.asarray(leaf)
+    return leaf if hasattr(leaf, "dtype") else jnp.asarray(leaf)
 
 
 def compiled(fn: Callable[..., Any], *args: PyTree) -> Any:
