@@ -11,10 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import jaxprs_in_params
 
-from jacgm._support.arrays import PyTree
+from jacgm._support.arrays import PyTree, is_traced
 
 _PIECE = 64  # enough instances to fill vector units
+
+# The parameters of primitives that can tell a piece from the batch: collectives, calls to the host
+# or to foreign code, and batching rules.
+_SEES_THE_BATCH = {"axis_name", "axis_index_groups", "callback", "vmap_method", "rule"}
 
 
 def in_pieces(fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
@@ -22,11 +27,19 @@ def in_pieces(fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     # An accelerator wants the whole batch at once, and slicing a sharded one would gather it.
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return fn(inputs)
-    single = custom_vmap(fn)
+    traced, output = jax.make_jaxpr(fn, return_shape=True)(inputs)
+
+    def evaluate(inputs: PyTree) -> PyTree:
+        results = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(inputs))
+        return jax.tree.unflatten(jax.tree.structure(output), results)
+
+    if traced.effects or is_traced(traced.consts) or _sees_the_batch(traced.jaxpr):
+        return evaluate(inputs)
+    single = custom_vmap(evaluate)
 
     @single.def_vmap
     def batched(size: int, is_batched: Any, inputs: PyTree) -> tuple[PyTree, PyTree]:
-        mapped = jax.vmap(fn, jax.tree.map(lambda b: 0 if b else None, tuple(is_batched)))
+        mapped = jax.vmap(evaluate, jax.tree.map(lambda b: 0 if b else None, tuple(is_batched)))
 
         def piece(i: Any) -> PyTree:
             def cut(leaf: Array, b: bool) -> Array:
@@ -38,8 +51,9 @@ def in_pieces(fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
         own_matrices = any(
             b and v.ndim > 2 for v, b in zip(jax.tree.leaves(inputs), flags, strict=True)
         )
-        # With a shared matrix, one large product is faster than many small ones.
-        if size < 4 * _PIECE or not own_matrices:
+        # With a shared matrix, one large product is faster than many small ones. An exported
+        # program may not know its size.
+        if not isinstance(size, int) or size < 4 * _PIECE or not own_matrices:
             results = mapped(inputs)
         else:
             # A slice that would pass the end starts earlier, so the last piece may overlap.
@@ -51,3 +65,11 @@ def in_pieces(fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
         return results, jax.tree.map(lambda _: True, results)
 
     return single(inputs)
+
+
+def _sees_the_batch(jaxpr: Any) -> bool:
+    return any(
+        _SEES_THE_BATCH & eqn.params.keys()
+        or any(map(_sees_the_batch, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
