@@ -22,12 +22,28 @@ def is_numeric(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | int | float | complex)
 
 
+def unmasked(value: Any, name: str) -> Any:
+    """`value` without a mask. NumPy would drop one silently, and expose the entries under it."""
+    if isinstance(value, list | tuple):
+        for item in value:
+            unmasked(item, name)
+    if not isinstance(value, np.ma.MaskedArray):
+        return value
+    if np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has a mask, which JAX cannot honour. Fill the masked entries with "
+            "`.filled(0)`, and leave their rows out of a loss by giving them `weights` of 0"
+        )
+    return value.data
+
+
 def as_inexact(value: object, name: str) -> Numeric:
     """Return `value` as real or complex floats.
 
     Python numbers stay Python numbers, so that they adopt the precision of what they meet. Host
     data stays on the host, where it can be checked even while a function is being traced.
     """
+    value = unmasked(value, name)
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
     if isinstance(value, jax.Array):

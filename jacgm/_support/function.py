@@ -5,46 +5,21 @@ from typing import Any
 
 import jax
 
-from jacgm._support.arrays import PyTree, is_numeric
+from jacgm._support.arrays import PyTree, as_inexact, is_numeric, unmasked
 from jacgm._support.module import Module
+from jacgm._support.opaque import Opaque, hide, is_opaque, reveal
 
-_JITTED: Any = type(jax.jit(lambda: None))
-
-
-class Opaque(Module):
-    """Any Python object as a pytree without leaves. It compares by value where it can."""
-
-    _static = ("box",)
-
-    def __init__(self, value: object) -> None:
-        self.box = _Box(value)
-
-
-class _Box:
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
-            hash(value)
-            self.key = (type(value), value)
-        except TypeError:
-            self.key = (type(value), id(value))
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Box) and self.key == other.key
-
-
-def is_opaque(node: object) -> bool:
-    """Whether `node` hides a Python object."""
-    return isinstance(node, Opaque)
+__all__ = ["Function", "Opaque", "is_opaque"]
 
 
 class Function(Module):
-    """`fn(*inputs, *args)`. Arrays in `args`, and in `fn` if it is a pytree, are the leaves."""
+    """`fn(*inputs, *args)`. Arrays in `args`, and in `fn` if it is a pytree, are the leaves.
+
+    `fn` sees a model as the user wrote it, while the caller sees it as `hide` leaves it.
+    """
 
     keeps_dtypes = True
+    reveals_itself = True
 
     def __init__(
         self,
@@ -55,28 +30,24 @@ class Function(Module):
     ) -> None:
         if not callable(fn):
             raise TypeError(f"{name} must be callable, but it is of type {type(fn).__name__}")
-        if isinstance(fn, _JITTED) and not (args or keywords):
-            fn = fn.__wrapped__  # its own jit would keep what it captures as constants
-        self.parts = jax.tree.map(_as_leaf, (fn, args, keywords or {}))
+        self.parts = jax.tree.map(
+            lambda leaf: _as_leaf(leaf, f"an array in the args of {name}"),
+            (fn, args, keywords or {}),
+        )
 
     def __call__(self, *inputs: PyTree) -> Any:
-        fn, args, keywords = _reveal(self.parts)
-        return fn(*inputs, *args, **keywords)
+        (fn, args, keywords), inputs = reveal((self.parts, inputs))
+        return hide(fn(*inputs, *args, **keywords))
 
     def __repr__(self) -> str:
         return "<function>"
 
 
-def _as_leaf(leaf: Any) -> Any:
-    if hasattr(leaf, "to_numpy"):  # pandas, which is mutable and so must not be a cache key
+def _as_leaf(leaf: Any, name: str) -> Any:
+    if hasattr(leaf, "to_numpy"):
         leaf = leaf.to_numpy()
+        # Columns of several types come as objects. Text stays as it is, for the function to read.
+        if leaf.dtype == object and not any(isinstance(v, str) for v in leaf.flat):
+            leaf = as_inexact(leaf, name)
+    leaf = unmasked(leaf, name)
     return leaf if is_numeric(leaf) else Opaque(leaf)
-
-
-def _reveal(parts: PyTree) -> PyTree:
-    """Undo `_as_leaf`. A `Function` further in, such as a `Custom` in `args`, undoes its own."""
-    return jax.tree.map(
-        lambda v: v.box.value if is_opaque(v) else v,
-        parts,
-        is_leaf=lambda v: isinstance(v, Opaque | Function),
-    )
