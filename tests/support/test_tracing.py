@@ -107,6 +107,7 @@ COMPARED = {
 }
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("name", [*LIFTED, *COMPARED])
 def test_values_and_derivatives_follow_a_changed_number(name):
     numbers = {"c": 2.0}
@@ -216,6 +217,7 @@ def test_settings_that_shape_the_program_are_told_apart():
     assert precise != structure() == structure()
 
 
+@pytest.mark.core
 def test_solves_of_new_closures_compile_nothing_and_keep_nothing(compilations):
     def solve(k):
         data = jax.device_put(np.full(2, k))
