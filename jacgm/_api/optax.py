@@ -15,6 +15,7 @@ from jacgm._results import State
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree, as_point
 from jacgm._support.function import Function
+from jacgm._support.opaque import hide, without_hidden
 from jacgm._support.tracing import compiled
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
@@ -48,7 +49,7 @@ def as_optax(
     penalty = as_penalty(psi)
 
     def init(params: PyTree) -> OptaxState:
-        x = as_point(params, "params")
+        x = as_point(hide(params), "params")
         zero, d = jnp.zeros((), vectors.scalar_dtype(x)), vectors.zeros_like(x)
         state, inf = State(x, d, zero + 1, zero, zero), zero + jnp.inf
         return OptaxState(jnp.zeros((), jnp.int32), state, inf, d, inf, jnp.asarray(False))
@@ -82,7 +83,7 @@ def _update(task: Task, count: Array) -> tuple[PyTree, OptaxState]:
     value, gradient = task.problem.f._value_and_gradient(task.problem.f._lift(state.x))
     value, gradient = value.astype(state.L.dtype), vectors.conj(gradient)  # as JAX gives it
     new = OptaxState(count + 1, state, value, gradient, info.gradient_norm, info.failed)
-    return _difference(task.problem.psi, x, state.x), new
+    return without_hidden(_difference(task.problem.psi, x, state.x)), new
 
 
 def _difference(psi: Penalty, x: PyTree, z: PyTree) -> PyTree:

@@ -17,6 +17,7 @@ from jacgm._results import Solution, State, Status
 from jacgm._support import progress as _progress
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_real, is_traced
+from jacgm._support.opaque import reveal
 from jacgm._support.tracing import compiled
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
@@ -73,7 +74,7 @@ def path(
     # Built out here, the penalties are plain data, and a new `make_psi` compiles nothing.
     penalties = jax.vmap(lambda w: penalty_for(task.problem.f, make_psi(w), task.x0))(weights)
     inputs = (task._replace(problem=Problem(task.problem.f, Zero())), penalties, weights, options)
-    return _solve.warn_on_failure(compiled(_path, *inputs), inputs)
+    return _solve.warn_on_failure(reveal(compiled(_path, *inputs)), inputs)
 
 
 @vectors.standard_promotion()

@@ -20,6 +20,7 @@ from jacgm._support import progress as _progress
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, is_traced
 from jacgm._support.module import is_valid
+from jacgm._support.opaque import reveal
 from jacgm._support.tracing import compiled
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
@@ -89,7 +90,7 @@ def minimize(
         diff_max_iter,
         memory_limit,
     )
-    return warn_on_failure(compiled(_minimize, task, options), (task, options))
+    return warn_on_failure(reveal(compiled(_minimize, task, options)), (task, options))
 
 
 def warn_on_failure(solution: Solution, inputs: PyTree) -> Solution:

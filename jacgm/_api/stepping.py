@@ -13,7 +13,7 @@ from jacgm._results import History, State, StepInfo
 from jacgm._stopping import RUNNING
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
-from jacgm._support.function import Opaque
+from jacgm._support.opaque import Opaque, reveal
 from jacgm._support.tracing import compiled
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
@@ -49,7 +49,7 @@ def trace(
     count = int(as_count(iterations, "iterations"))
     entry = _SCALAR_BYTES + (2 * vectors.nbytes(task.x0) if keep_iterates else 0)
     require_memory((count + 1) * entry, memory_limit, f"a history of {count} iterations")
-    return compiled(_trace, task, Opaque((count, bool(keep_iterates))))
+    return reveal(compiled(_trace, task, Opaque((count, bool(keep_iterates)))))
 
 
 def init(
@@ -67,7 +67,7 @@ def init(
     >>> float(init(lambda x: x**2, 1.0, method=ACGM(L0=4.0)).L)
     4.0
     """
-    return compiled(first, make_task(f, x0, psi, args, method, has_aux=False))
+    return reveal(compiled(first, make_task(f, x0, psi, args, method, has_aux=False)))
 
 
 def step(
@@ -90,7 +90,7 @@ def step(
     """
     if not isinstance(state, State):
         raise TypeError(f"state must come from init or step, but it is a {type(state).__name__}")
-    return compiled(following, make_task(f, state, psi, args, method, has_aux=False))
+    return reveal(compiled(following, make_task(f, state, psi, args, method, has_aux=False)))
 
 
 def _iterate(task: Task, run: Run) -> tuple[Run, StepInfo]:

@@ -15,6 +15,7 @@ from jacgm._results import State
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree, as_point, as_real_tree, is_traced, with_precision
 from jacgm._support.module import unpacked
+from jacgm._support.opaque import hide
 from jacgm.losses._base import Loss
 from jacgm.losses._black_box import BlackBox
 from jacgm.losses._linear import LinearModel
@@ -65,7 +66,7 @@ def make_task(f: Any, x0: PyTree, psi: Any, args: Any, method: Method, has_aux: 
     """Check the arguments that every entry point shares."""
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as jacgm.ACGM(), but it is {method!r}")
-    loss = _as_loss(f, args, has_aux)
+    loss, x0 = _as_loss(f, args, has_aux), hide(x0)
     start = _as_state(x0, loss) if isinstance(x0, State) else as_point(loss._arrange(x0), "x0")
     x = start.x if isinstance(start, State) else start
     problem = Problem(loss._bind(x), penalty_for(loss, psi, x))

@@ -73,12 +73,14 @@ class Separable(Penalty):
             ) from None
 
     def _value(self, x: PyTree) -> Array:
-        return vectors.total(map(Penalty.__call__, self._parts, self._branches(x)))
+        pairs = zip(self._parts, self._branches(x), strict=True)
+        return vectors.total(psi(branch) for psi, branch in pairs if jax.tree.leaves(branch))
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         shared = isinstance(step, Array)
         steps = [step] * len(self._parts) if shared else self._branches(step)
-        results = map(Penalty.prox, self._parts, self._branches(x), steps)
+        triples = zip(self._parts, self._branches(x), steps, strict=True)
+        results = (psi.prox(v, s) if jax.tree.leaves(v) else v for psi, v, s in triples)
         return jax.tree.unflatten(jax.tree.structure(self.tree, is_leaf=_is_branch), results)
 
 

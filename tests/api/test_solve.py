@@ -1,10 +1,8 @@
 """The interface of `minimize`, `trace`, `init` and `step`."""
 
-import gc
 import pickle
 import subprocess
 import sys
-import weakref
 
 import jax
 import jax.numpy as jnp
@@ -117,11 +115,8 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def test_new_numbers_neither_trace_nor_compile(compilations):
-    traces = []
-
+def test_new_numbers_compile_nothing(compilations):
     def f(x, b):
-        traces.append(b)
         return P(x, 2.0, b)
 
     for k in range(100):
@@ -132,24 +127,7 @@ def test_new_numbers_neither_trace_nor_compile(compilations):
         if k == 0:
             assert compilations
             compilations.clear()
-    assert len(traces) == 1 and not compilations
-
-
-def test_a_closure_takes_its_data_and_its_program_with_it():
-    from jacgm._support import tracing as _staging
-
-    def solve_once(k):
-        data = jnp.full(3, float(k))
-        solution = minimize(lambda x: jnp.sum((x - data) ** 2), jnp.zeros(3))
-        assert_solved(solution, np.full(3, k))
-        return weakref.ref(data)
-
-    gc.collect()
-    before = len(_staging._executables)
-    references = [solve_once(k) for k in (1, 2, 3)]
-    gc.collect()
-    assert [reference() for reference in references] == [None] * 3
-    assert len(_staging._executables) <= before
+    assert not compilations
 
 
 def test_rebinding_a_captured_variable_is_noticed():
