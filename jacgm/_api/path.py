@@ -16,6 +16,7 @@ from jacgm._results import Solution, State, Status
 from jacgm._stand_ins import stages
 from jacgm._support import progress, vectors
 from jacgm._support.arrays import Numeric, PyTree, as_real, is_traced
+from jacgm._support.opaque import reveal
 from jacgm._support.tracing import compiled
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
@@ -68,7 +69,7 @@ def path(
         jnp.arange(len(weights)),
         checked,
     )
-    return warn_on_failure(compiled(_path, *inputs), inputs)
+    return warn_on_failure(reveal(compiled(_path, *inputs)), inputs)
 
 
 @vectors.standard_promotion()

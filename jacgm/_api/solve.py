@@ -16,6 +16,7 @@ from jacgm._stand_ins import stages
 from jacgm._support import batching, progress, vectors
 from jacgm._support.arrays import PyTree, is_traced
 from jacgm._support.module import is_valid
+from jacgm._support.opaque import reveal
 from jacgm._support.tracing import compiled
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
@@ -54,7 +55,7 @@ def minimize(
     """
     task = make_task(f, x0, psi, args, method, has_aux)
     inputs = task, Options(task, **options)
-    return warn_on_failure(compiled(_minimize, *inputs), inputs)
+    return warn_on_failure(reveal(compiled(_minimize, *inputs)), inputs)
 
 
 def warn_on_failure(solution: Solution, inputs: PyTree) -> Solution:

@@ -67,21 +67,27 @@ class Separable(Penalty):
         return all(part._convex for part in self._parts)
 
     def _has_faces(self, x: PyTree) -> bool:
-        return all(p._has_faces(v) for p, v in zip(self._parts, self._branches(x), strict=True))
+        return all(part._has_faces(v) for part, v in self._pairs(x))
 
     def _has_slope(self, x: PyTree) -> bool:
-        return all(p._has_slope(v) for p, v in zip(self._parts, self._branches(x), strict=True))
+        return all(part._has_slope(v) for part, v in self._pairs(x))
 
     def _steps(self, wanted: PyTree) -> PyTree:
-        pairs = zip(self._parts, self._branches(wanted), strict=True)
-        return self._joined(part._steps(steps) for part, steps in pairs)
+        return self._joined(wanted, [part._steps(steps) for part, steps in self._pairs(wanted)])
 
     def _kinks(self, z: PyTree, d: PyTree) -> Kinks:
-        triples = zip(self._parts, self._branches(z), self._branches(d), strict=True)
-        found = [part._kinks(z, d) for part, z, d in triples]
-        return Kinks(*map(self._joined, zip(*found, strict=True)))
+        found = [part._kinks(*branches) for part, *branches in self._pairs(z, d)]
+        return Kinks(*(self._joined(z, field) for field in zip(*found, strict=True)))
 
-    def _joined(self, branches: Iterable[PyTree]) -> PyTree:
+    def _pairs(self, x: PyTree, *others: PyTree) -> list[tuple[Any, ...]]:
+        """Each part with its branch of x and of the others, unless that holds no array."""
+        rows = zip(self._parts, *map(self._branches, (x, *others)), strict=True)
+        return [row for row in rows if jax.tree.leaves(row[1])]
+
+    def _joined(self, x: PyTree, results: Iterable[PyTree]) -> PyTree:
+        """x, with the results for its `_pairs` in their places."""
+        found = iter(results)
+        branches = [next(found) if jax.tree.leaves(v) else v for v in self._branches(x)]
         return jax.tree.unflatten(jax.tree.structure(self.tree, is_leaf=_is_branch), branches)
 
     def _branches(self, x: PyTree) -> list[PyTree]:
@@ -95,12 +101,12 @@ class Separable(Penalty):
             ) from None
 
     def _value(self, x: PyTree) -> Array:
-        return vectors.total(map(Penalty.__call__, self._parts, self._branches(x)))
+        return vectors.total(part(v) for part, v in self._pairs(x))
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
-        shared = isinstance(step, Array)
-        steps = [step] * len(self._parts) if shared else self._branches(step)
-        return self._joined(map(Penalty.prox, self._parts, self._branches(x), steps))
+        if isinstance(step, Array):
+            step = jax.tree.map(lambda _: step, self.tree, is_leaf=_is_branch)
+        return self._joined(x, [part.prox(v, s) for part, v, s in self._pairs(x, step)])
 
 
 class Wrapper(Penalty):
