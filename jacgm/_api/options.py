@@ -125,6 +125,7 @@ class Options(Module):
         max_iter = jnp.int32(self.max_iter)
         return Rules(
             tol,
+            verdict.GRACE * tol if self.tol is None else tol,
             max_iter,
             rescale=self.rescale and self.is_free,
             newton=self.newton and self.is_free,

@@ -35,7 +35,8 @@ def model_at(problem: Problem, x: PyTree) -> Model:
     gradient, product = curvature.linearize(problem.f, point)
     found = curvature.measure(problem, point, product, curvature.is_few(x))
     # At a solution any step will do, so take L = 0, which stands for the longest.
-    return Model(problem, point, gradient, product, found, jnp.zeros((), vectors.scalar_dtype(x)))
+    zero = jnp.zeros((), vectors.scalar_dtype(x))
+    return Model(problem, point, gradient, product, found, L=zero, value=zero)
 
 
 def _balance(model: Model, force: Array, limits: Limits) -> tuple[Array, Array]:
@@ -55,7 +56,8 @@ def _balance(model: Model, force: Array, limits: Limits) -> tuple[Array, Array]:
 
         def carefully(_: spectrum.Solved) -> spectrum.Solved:
             exact, found = face._replace(slope=0 * force, blur=0 * force), spectrum.analyse(model)
-            return spectrum.solve(model, found, exact, force, 0 * force[None], limits.tol**0.5)
+            excuse = limits.tol**0.5 * vectors.norm(force * found.scale * face.free)
+            return spectrum.solve(model, found, exact, -force, spectrum.Noise(0 * force[None], excuse, 0 * force))
 
         plain = factored.solve_plainly(model, face, force)
         step, _, _, adrift, sound = once(limits.trusted & ~plain.sound, carefully, plain)

@@ -21,15 +21,15 @@ from jacgm._support.vectors import Map
 
 
 class _Walk(NamedTuple):
-    """The point reached, the entries held on a kink, and the last solve."""
+    """The step so far, the entries held on a kink, and the last solve."""
 
-    point: Array
+    step: Array
     held: Array
     parked: Array
     slope: Array
     last: Solved
     passes: Array
-    cut: Array
+    unfinished: Array
 
 
 def estimate(model: Model, wanted: Array, wary: Array) -> Estimate:
@@ -39,18 +39,18 @@ def estimate(model: Model, wanted: Array, wary: Array) -> Estimate:
         found = spectrum.analyse(model)
         gradient, noise = spectrum.cleaned_gradient(model, found)
 
-        def solve(face: Face, force: Array) -> Solved:
-            return spectrum.solve(model, found, face, force, noise)
+        def solve(face: Face, pull: Array) -> Solved:
+            return spectrum.solve(model, found, face, pull, noise)
 
         new = _walk(model, gradient, found.times, solve, wanted)
         return new._replace(
-            gradients=new.gradients + len(noise),
+            gradients=new.gradients + len(noise.samples),
             products=new.products + spectrum.PASSES * len(model.x),
             proxes=new.proxes + plain.proxes,
         )
 
-    def solve(face: Face, force: Array) -> Solved:
-        return solve_plainly(model, face, force)
+    def solve(face: Face, pull: Array) -> Solved:
+        return solve_plainly(model, face, -(pull + face.slope))
 
     plain = _walk(model, model.gradient, model.times, solve, wanted & ~wary)
     return once(wanted & ~plain.sure, carefully, plain)
@@ -59,24 +59,30 @@ def estimate(model: Model, wanted: Array, wary: Array) -> Estimate:
 def _walk(
     model: Model, gradient: Array, times: Map, solve: Callable[[Face, Array], Solved], wanted: Array
 ) -> Estimate:
-    """Take Newton steps on the model. One that meets a kink ends there, and the entry is held."""
+    """Take Newton steps on the model until its face stays the same.
+
+    A step that meets a kink ends there, and the entry is held from then on, so the walk is short.
+    """
     x, no = model.x, jnp.asarray(False)
 
+    def onward(walk: _Walk) -> Array:
+        v = x + walk.step - model.steps * (gradient + times(walk.step))
+        return jnp.where(walk.held, walk.parked, v)
+
     def one_pass(walk: _Walk) -> _Walk:
-        v = walk.point - model.steps * (gradient + times(walk.point - x))
-        face = model.face(jnp.where(walk.held, walk.parked, v))
-        solved = solve(face, -(gradient + times(face.z - x) + face.slope))
+        face = model.face(onward(walk))
+        solved = solve(face, gradient + times(face.z - x))
         reach, parked = model.kinks(face.z, solved.step)
         share = jnp.minimum(jnp.min(reach), 1)
         hit = (reach <= share) & (share < 1)
-        point = face.z + share * solved.step
-        parked = jnp.where(hit, parked, walk.parked)
-        cut = (share < 1) & solved.sound
-        return _Walk(point, walk.held | hit, parked, face.slope, solved, walk.passes + 1, cut)
+        step, parked = face.z - x + share * solved.step, jnp.where(hit, parked, walk.parked)
+        walk = _Walk(step, walk.held | hit, parked, face.slope, solved, walk.passes + 1, no)
+        entering = jnp.any(~face.free & (model.prox(onward(walk)) != face.z))
+        return walk._replace(unfinished=((share < 1) | entering) & solved.sound)
 
-    first = _Walk(x, x != x, x, 0 * x, Solved(x, 0 * x, no, no, no), jnp.int32(0), wanted)
-    end = lax.while_loop(lambda walk: walk.cut & (walk.passes <= len(x)), one_pass, first)
-    step = end.point - x
+    first = _Walk(0 * x, x != x, x, 0 * x, Solved(x, 0 * x, no, no, no), jnp.int32(0), wanted)
+    end = lax.while_loop(lambda w: w.unfinished & (w.passes <= 3 * len(x)), one_pass, first)
+    step = end.step
     return Estimate(
         x,
         step,
@@ -88,10 +94,10 @@ def _walk(
         error=jnp.where(end.last.adrift, jnp.inf, jnp.abs(step)),
         rounding=end.last.rounding,
         singular=end.last.singular,
-        sure=end.last.sound & ~end.cut,
+        sure=end.last.sound & ~end.unfinished,
         gradients=jnp.int32(0),
         products=jnp.int32(0),
-        proxes=end.passes,
+        proxes=2 * end.passes,
     )
 
 

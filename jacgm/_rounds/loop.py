@@ -110,12 +110,12 @@ def _round(problem: Problem, setting: _Setting, old: _Round) -> _Round:
         run = run._replace(state=run.state._replace(x=x), value=problem.value(x))
     gradient, product = curvature.linearize(f, x)
     found = setting.constant or curvature.measure(problem, x, product, rules.few, old.diagonal)
-    model = Model(problem._replace(metric=old.metric), x, gradient, product, found, run.state.L)
-    weights = jnp.sqrt(vectors.ravel_factors(variables.at_least_some(found.diagonal), x.x))
-    sizes = verdict.Sizes(jnp.abs(vectors.ravel(x.x)) + setting.origin, weights)
+    model = Model(problem._replace(metric=old.metric), x, gradient, product, found, run.state.L, run.value)
+    weights = jnp.sqrt(vectors.ravel_factors(variables.positive(found.diagonal), x.x))
+    intercept = vectors.ravel_factors((0, 1), x.x) > 0 if f.intercept else None
+    sizes = verdict.Sizes(jnp.abs(vectors.ravel(x.x)) + setting.origin, weights, intercept)
     estimate, memory = _estimate(model, sizes, rules, old)
-    spent = run.iterations >= rules.max_iter
-    review, status = verdict.review(old.review, model, sizes, estimate, run, rules.tol, spent)
+    review, status = verdict.review(old.review, model, sizes, estimate, run, rules)
     products = estimate.products + (0 if setting.constant else found.products)
     gradients = 1 + estimate.gradients + (0 if f._is_smooth(x) else products)
     run = run._replace(status=status)

@@ -78,20 +78,21 @@ class Model:
 
     Attributes:
         x, gradient, diagonal: the point, and the gradient and about the Hessian's diagonal there.
+        value: F there, from which the size of the terms in f is guessed.
         matrix: the Hessian, if the unknowns are few.
         steps, layout: each entry's step in a proximal gradient step; flat, and as the prox takes it.
         stiffest: the largest entry of the diagonal, in the problem's metric, to which L refers.
     """
 
     def __init__(
-        self, problem: Problem, p: Point, gradient: PyTree, product: Map, found: Curvature, L: Array
+        self, problem: Problem, p: Point, gradient: PyTree, product: Map, found: Curvature, L: Array, value: Array
     ) -> None:
-        self.problem, self.point, self.matrix = problem, p, found.matrix
+        self.problem, self.point, self.matrix, self.value = problem, p, found.matrix, vectors.finite_or_zero(value)
         self.eps, self.user_gradient, self._product = problem.epsilon(p.x), gradient, product
-        diagonal = variables.at_least_some(found.diagonal)
+        diagonal = variables.positive(found.diagonal)
         if found.matrix is not None:
             own = jnp.abs(jnp.diagonal(found.matrix))
-            own = variables.at_least_some(vectors.positive_or(own, 0))
+            own = variables.positive(own)
             diagonal = curvature.like_x(own, p.x)
         self._frame = Metric(None, found.mean if found.matrix is None else None)
         self.x = ravel(self._frame.centred(p.x))

@@ -50,8 +50,9 @@ def offer(
         psi_z = psi(point.x)
         value = (f_z + psi_z).astype(run.value.dtype)
         change = vectors.dot(gradient, z - model.x) + secant() / 2 + (psi_z - psi_x)
-        work = vectors.dot(jnp.abs(gradient), jnp.abs(z)) + jnp.abs(psi_x) + model.eps * size**2
-        fell = change <= line_search.SLACK * model.eps * work
+        work = vectors.dot(jnp.abs(gradient), jnp.abs(z)) + jnp.abs(psi_x)
+        rounding = line_search.SLACK * model.eps
+        fell = change <= rounding * work + (2 * rounding * size) ** 2
         accepted = jnp.where(jnp.abs(value - run.value) <= noise, fell, value < run.value)
         accepted &= jnp.isfinite(value)
         share = jnp.where(accepted, share, jnp.minimum(share / 2, longest))

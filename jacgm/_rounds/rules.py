@@ -12,6 +12,7 @@ class Rules(NamedTuple):
     """The options as the rounds see them. A freedom is a Python bool, unless it is traced.
 
     Attributes:
+        last_tol: the tolerance once rounding has ended all progress.
         rescale, newton: whether the metric may follow the curvature, and Newton points be kept.
         few: whether the Hessian is formed and factored.
         sizes, by_columns: the metric otherwise, as in `fixed_metric`.
@@ -19,6 +20,7 @@ class Rules(NamedTuple):
     """
 
     tol: Array
+    last_tol: Array
     max_iter: Array
     rescale: Numeric
     newton: Numeric

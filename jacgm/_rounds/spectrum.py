@@ -21,10 +21,11 @@ from jacgm._support.arrays import Numeric
 PASSES = 3
 # A root within this many rounding errors of 0 is 0: rounding the data can cause as much.
 _NULL = 4
-# Samples of the rounding in the gradient. All are 30 times too small once in 30,000 times.
-_SAMPLES = 3
+# Gradients at points nearby. Their mean has a quarter of the rounding, and their scatter is less
+# than half of what it should be once in a thousand times.
+_SAMPLES = 16
 # A slope along a direction without curvature is believed at this many times its rounding.
-_CLEAR = 16
+_CLEAR = 8
 
 _product = functools.partial(jnp.matmul, precision="highest")
 
@@ -34,7 +35,7 @@ class Solved(NamedTuple):
 
     Attributes:
         rounding, singular: as in `Estimate`.
-        adrift: whether the step follows a slope along which nothing curves.
+        adrift: whether the step follows a slope of f along which nothing curves.
         sound: whether the solve can be believed.
     """
 
@@ -77,26 +78,58 @@ def analyse(model: Model) -> Spectrum:
     return Spectrum(scale, jnp.where(roots > floor, roots, 0), V, floor)
 
 
-def cleaned_gradient(model: Model, found: Spectrum) -> tuple[Array, Array]:
-    """The gradient without the slopes that rounding gives to directions with no curvature, and
-    samples of the rounding that is left."""
+class Noise(NamedTuple):
+    """What is in doubt about a gradient.
+
+    Attributes:
+        samples: of its rounding.
+        level: the slope that rounding the data can give to a direction with no curvature.
+        tilt: its part along such directions that stands out from its own rounding.
+    """
+
+    samples: Array
+    level: Numeric
+    tilt: Array
+
+
+def cleaned_gradient(model: Model, found: Spectrum) -> tuple[Array, Noise]:
+    """The gradient with as little rounding as can be had, and what is left of that."""
+    fine = model.problem.f._fine_gradient(model.point.x)
+    # Far enough for whatever rounds to round differently, and so near that the model is exact.
+    gradient_at, reach = (fine, 4 * model.eps) if fine else (model.problem.gradient, model.eps ** (2 / 3))
 
     def sample(seed: Array) -> Array:
-        # Far enough to round differently, and so near that the model is exact.
-        change = model.eps**0.75 * vectors.irregular(model.x.shape, model.x.dtype, seed)
+        change = reach * vectors.irregular(model.x.shape, model.x.dtype, seed)
         x = model.x + change * model.x
-        gradient = model.flat_gradient(model.problem.gradient(model.tree(x)))
-        return vectors.finite_or_zero(gradient - model.gradient - model.times(x - model.x))
+        gradient = model.flat_gradient(gradient_at(model.tree(x)))
+        gradient -= model.times(x - model.x)
+        return jnp.where(jnp.isfinite(gradient), gradient, model.gradient)
 
-    noise = lax.map(sample, jnp.arange(_SAMPLES))
-    forces = jnp.vstack([model.gradient, noise]) * found.scale
-    slopes, null = _product(forces, found.V.T), found.roots == 0
-    level = vectors.norm(slopes[1:]) / noise.size**0.5 + _leak(model, slopes[0], found.roots)
-    dropped = jnp.where(null & (jnp.abs(slopes[0]) <= _CLEAR * level), slopes, 0)
-    # Twice, as the first subtraction leaves its own rounding.
-    forces -= _product(dropped, found.V)
-    forces -= _product(jnp.where(dropped != 0, _product(forces, found.V.T), 0), found.V)
-    return forces[0] / found.scale, forces[1:] / found.scale
+    samples = lax.map(sample, jnp.arange(_SAMPLES)) * found.scale
+    mean = jnp.mean(samples, axis=0)
+    forces = jnp.vstack([mean, (samples - mean) / _SAMPLES**0.5])
+    null = found.roots == 0
+    V = jnp.where(null[:, None], _involved(model, found.V), found.V)
+    slopes = _product(forces, V.T)
+    scatter, leak = _scatter(slopes[1:]), _leak(model, slopes[0], found.roots)
+    clear = jnp.abs(slopes[0]) > _CLEAR * (scatter + model.eps * _product(jnp.abs(V), jnp.abs(mean)))
+    tilt = jnp.where(null & clear, slopes[0], 0)
+    for _ in range(2):  # the first subtraction leaves its own rounding
+        forces -= _product(jnp.where(null & ~clear, _product(forces, V.T), 0), V)
+    # Rounding the data tilts a direction by eps, towards slopes of about sqrt(f) that cancel.
+    level = jnp.max(scatter) + leak + model.eps * jnp.abs(model.value) ** 0.5
+    forces, tilt = forces / found.scale, _product(tilt, V) / found.scale
+    return forces[0], Noise(forces[1:], _CLEAR * level, tilt)
+
+
+def _involved(model: Model, directions: Array) -> Array:
+    """Directions without the traces of other entries, whose slopes may be far larger."""
+    sizes = jnp.abs(directions)
+    return jnp.where(sizes > model.eps**0.5 * sizes.max(1, keepdims=True), directions, 0)
+
+
+def _scatter(samples: Array) -> Array:
+    return jnp.sqrt(jnp.mean(samples**2, axis=0))
 
 
 def _leak(model: Model, slopes: Array, roots: Array) -> Array:
@@ -106,32 +139,57 @@ def _leak(model: Model, slopes: Array, roots: Array) -> Array:
     return model.eps * (vectors.norm(whitened) + vectors.norm(slopes))
 
 
-def solve(
-    model: Model, found: Spectrum, face: Face, force: Array, noise: Array, excuse: Numeric = 0
-) -> Solved:
-    """The step along the face that balances `force`, and its response to samples of `noise`.
+def solve(model: Model, found: Spectrum, face: Face, pull: Array, noise: Noise) -> Solved:
+    """The Newton step along the face, where f has the gradient `pull`.
 
-    A direction with no curvature is followed a long way if the force along it is clear of rounding
-    and of the share `excuse` of the whole force. Otherwise x keeps its place along it.
+    Along a direction with no curvature, a slope of f that is clear of rounding is followed a long
+    way. Otherwise the penalty alone decides.
     """
     basis, bend = _tangents(model, face, found.scale)
     stacked = jnp.vstack([found.roots[:, None] * _product(found.V, basis), jnp.diag(bend)])
     _, roots, turn = jnp.linalg.svd(stacked, full_matrices=False)
     directions = _product(turn, basis.T)
     lengths = jnp.linalg.norm(directions, axis=1)
-    null = roots <= found.floor * lengths
+    null, directions = roots <= found.floor * lengths, directions * found.scale
 
-    blur = face.blur * vectors.irregular(force.shape, force.dtype)
-    forces = _product(jnp.vstack([force, noise + blur]) * found.scale, directions.T)
-    # The force is a difference of two slopes, each with its rounding.
-    level = _leak(model, forces[0], jnp.where(null, 0, roots))
-    level += vectors.norm(found.scale * face.free * (model.eps * jnp.abs(face.slope) + face.blur))
-    level = _CLEAR * level + excuse * vectors.norm(forces[0])
-    followed = null & (jnp.abs(forces[0]) > level * lengths)
-    moves = forces / jnp.maximum(roots, found.floor * lengths) ** 2
-    steps = _product(jnp.where(null & ~followed, 0, moves), directions) * found.scale
-    rounding = jnp.sqrt(jnp.mean(steps[1:] ** 2, axis=0))
-    return Solved(steps[0], rounding, null.any(), followed.any(), jnp.isfinite(steps[0]).all())
+    blur = face.blur * vectors.irregular(pull.shape, pull.dtype)
+    forces = _product(jnp.vstack([-(pull + face.slope), noise.samples + blur]), directions.T)
+    leak = _leak(model, forces[0], jnp.where(null, 0, roots)) * lengths
+    level = noise.level * lengths + _CLEAR * leak
+    sloped = jnp.minimum(jnp.abs(forces[0]), jnp.abs(_product(directions, pull))) > level
+    give = jnp.maximum(roots, found.floor * lengths) ** -2
+    # A force within its leak waits for a later step, when the others have gone and it shows.
+    taken = jnp.where(null, sloped, jnp.abs(forces[0]) > leak)
+    step = _product(jnp.where(taken, give * forces[0], 0), directions)
+    doubts = jnp.vstack([forces[1:], leak * len(forces) ** 0.5])
+    doubts = _product(jnp.where(null, 0, give * doubts), directions)
+    step += _by_penalty(model, face, jnp.where((null & ~sloped)[:, None], directions, 0), noise.tilt)
+    adrift = jnp.any(null & sloped)
+    # Where large effects cancel, rounding x itself may cost much of what it explains.
+    u = model.x / found.scale
+    explained = vectors.norm(found.roots * _product(found.V, u)) + jnp.abs(model.value) ** 0.5
+    rounding = _scatter(doubts) + jnp.abs(model.x) * model.eps * vectors.ratio(vectors.norm(u), explained)
+    return Solved(step, rounding, null.any(), adrift, jnp.isfinite(step).all())
+
+
+def _by_penalty(model: Model, face: Face, directions: Array, tilt: Array) -> Array:
+    """A step that lowers the penalty, within directions along which f is constant, or nearly.
+
+    Its slopes are exact however small they are, among the entries that a direction really involves.
+    """
+    weights, half = jnp.sqrt(model.diagonal), model.eps**0.5
+    involved = _involved(model, directions * weights) / weights
+    slopes = _product(involved, face.slope)
+    doubt = _product(jnp.abs(involved), 2 * half * jnp.abs(face.slope) + _CLEAR * face.blur)
+    slopes += jnp.where(doubt > 0, _product(directions, tilt), 0)
+    slopes = jnp.where(jnp.abs(slopes) > doubt, slopes, 0)
+    unit = slopes / vectors.positive_or(jnp.max(jnp.abs(slopes)))
+    step, core = -_product(unit, directions), _product(unit, involved)
+    curvature = 0 if face.bend is None else vectors.dot(core, jnp.maximum(face.bend, 0) * core)
+    # A kink, if there is one, is no further than x is long.
+    longest = 2 * vectors.ratio(*(vectors.norm(weights * v) for v in (model.x, step)))
+    length = jnp.minimum(vectors.ratio(vectors.dot(unit, slopes), curvature), longest)
+    return vectors.finite_or_zero(length) * step
 
 
 def _tangents(model: Model, face: Face, scale: Array) -> tuple[Array, Array]:

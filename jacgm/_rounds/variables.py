@@ -51,15 +51,16 @@ def filled(problem: Problem, diagonal: PyTree, gradient: PyTree, value: Array) -
         implied = jax.tree.map(lambda g: positive_or((jnp.abs(g) / root) ** 2, 0), gradient)
         choose = positive_or if problem.f._quadratic else jnp.maximum
         diagonal = vectors.cast_like(jax.tree.map(choose, diagonal, implied), diagonal)
-    return at_least_some(diagonal)
+    return positive(diagonal, steepest=True)
 
 
-def at_least_some(diagonal: PyTree) -> PyTree:
-    """The diagonal, with its largest entry in place of those too small to invert."""
-    largest = vectors.largest(diagonal)
-    tiny = float(jnp.finfo(largest.dtype).tiny) / vectors.epsilon(largest)
-    largest = jnp.where((largest > tiny) & (largest < jnp.inf), largest, 1)
-    return jax.tree.map(lambda d: jnp.where((d > tiny) & (d < jnp.inf), d, largest), diagonal)
+def positive(diagonal: PyTree, steepest: bool = False) -> PyTree:
+    """The diagonal, with its flattest or `steepest` entry in place of those too small to invert."""
+    info = jnp.finfo(vectors.scalar_dtype(diagonal))
+    usable = jax.tree.map(lambda d: jnp.where(d > info.tiny / info.eps, d, jnp.inf), diagonal)
+    known = jax.tree.map(vectors.finite_or_zero, usable)
+    stand_in = positive_or(vectors.largest(known) if steepest else vectors.least(usable))
+    return jax.tree.map(lambda d: positive_or(d, stand_in), usable)
 
 
 def adapted_metric(problem: Problem, diagonal: PyTree, mean: Array | None) -> Metric:

@@ -1,9 +1,13 @@
 """The one place that says whether a solve has converged, and if it cannot, why.
 
-The error in x is estimated by the Newton step from x. `residual` holds that against x in two ways,
-so that no entry can hide another. One is the norm in the user's units. The other takes each entry
-by its effect on f, its size times the root of its curvature, and compares its error with its own
-effect, or with a typical one if its own is smaller.
+The error in x is estimated by the Newton step from x, plus what rounding may hide. So that no entry
+can hide another, it is also measured in effects: an entry's effect on f is its size times the root
+of its curvature, which no choice of units changes. `residual` is the largest of these ratios:
+
+- the norm of the error over that of x: in the user's units, in effects, and in effects without the
+  intercept, or without the largest if f is not known to have one;
+- the error that more work can remove in each entry, over the entry's own effect. That effect counts
+  as at least a typical one, and at most as those others together.
 """
 
 from typing import NamedTuple
@@ -15,6 +19,7 @@ from jacgm._iteration.line_search import SLACK
 from jacgm._iteration.run import Run
 from jacgm._results import RUNNING, Status
 from jacgm._rounds.model import Estimate, Model
+from jacgm._rounds.rules import Rules
 from jacgm._support import vectors
 from jacgm._support.vectors import ratio
 
@@ -29,6 +34,8 @@ _UNEXPLAINED = 1e3
 # On an exponential tail, each Newton step is as long as the last and gains 1 / e as much. Near a
 # minimum, a step that keeps 0.8 of its length keeps 0.64 of its gain. Five in a row are no chance.
 _LENGTH_KEPT, _GAIN_KEPT, _RECEDING = 0.8, 0.6, 5
+# Where rounding ends all progress, a solve with no `tol` of its own may be this many times as far.
+GRACE = 10
 
 
 def default_tolerance(eps: float) -> float:
@@ -66,47 +73,48 @@ def begin(value: Array) -> Review:
 
 
 class Sizes(NamedTuple):
-    """What errors are measured against: the size of each entry, and the weight of its effect."""
+    """What errors are measured against: the size of each entry, and the weight of its effect.
+
+    `intercept` marks the entries of one, if f is known to have it.
+    """
 
     entries: Array
     weights: Array
+    intercept: Array | None
 
     @property
     def effects(self) -> Array:
         """The effect of each entry on f."""
         return self.entries * self.weights
 
-    def typical(self, rounding: Array | float = 0) -> tuple[Array, Array]:
-        """The harmonic and the geometric mean of the effects that are clear of rounding.
-
-        The first is at most their number times the smallest, so it hides nothing, and is asked of
-        errors that more work can remove. The second, for rounding, is not ruled by a chance small
-        entry, yet still falls with a large intercept's slopes.
-        """
-        counted = (self.entries > _DISTINCT * rounding) & (self.effects > 0)
-        effects, ones = jnp.where(counted, self.effects, 1), counted.astype(self.entries.dtype)
-        count, inverses, logs = vectors.dots(
-            (ones, ones), (ones, 1 / effects), (ones, jnp.log(effects))
-        )
-        return ratio(count, inverses), jnp.where(count > 0, jnp.exp(logs / count), 0)
+    def typical(self, counted: Array) -> Array:
+        """The harmonic mean of some effects: at most their number times the smallest."""
+        counted &= self.effects > 0
+        return ratio(jnp.sum(counted), jnp.sum(jnp.where(counted, 1 / self.effects, 0)))
 
     def allowance(self, tol: Array) -> Array:
         """The effect of an error that tol allows in every entry at once."""
-        spread = vectors.norm(jnp.where(self.entries > 0, 1 / self.weights, 0))
-        return tol * jnp.minimum(self.typical()[0], ratio(vectors.norm(self.entries), spread))
+        counted = self.entries > 0
+        spread = vectors.norm(jnp.where(counted, 1 / self.weights, 0))
+        return tol * jnp.minimum(self.typical(counted), ratio(vectors.norm(self.entries), spread))
 
 
 def residuals(sizes: Sizes, estimate: Estimate, eps: float) -> tuple[Array, Array]:
     """The residual, and what it comes to once rounding has ended all progress."""
-    error, rounding = estimate.error, estimate.rounding
-    strict, lenient = sizes.typical(rounding + error / _DISTINCT)
-    removable = jnp.maximum(error - _DISTINCT * rounding, 0) * sizes.weights
-    whole = jnp.hypot(error, rounding)
-    peak = vectors.positive_or(jnp.max(sizes.entries))
-    in_norm = ratio(*(vectors.norm(v / peak) for v in (whole, sizes.entries)))
-    by_entry = jnp.max(ratio(whole * sizes.weights, jnp.maximum(sizes.effects, lenient)))
-    settled = jnp.maximum(jnp.maximum(in_norm, by_entry), eps / 2 * jnp.any(sizes.entries))
-    residual = jnp.maximum(settled, jnp.max(ratio(removable, jnp.maximum(sizes.effects, strict))))
+    rounding = estimate.rounding + eps / 2 * sizes.entries
+    error, effects = jnp.hypot(estimate.error, rounding), sizes.effects
+    # Each is brought near 1, since its squares may be out of range.
+    unit, top = (vectors.positive_or(jnp.max(v)) for v in (sizes.entries, effects))
+    lesser = effects < top if sizes.intercept is None else ~sizes.intercept
+    parts = [error / unit, sizes.entries / unit, error * sizes.weights / top, effects / top]
+    parts += [jnp.where(lesser, part, 0) for part in parts[2:]]
+    norms = jnp.sqrt(jnp.stack(vectors.dots(*((v, v) for v in parts))))
+    # If the others are 0 but for their error, they have no size to compare with.
+    rest = jnp.where(norms[5] > _DISTINCT * norms[4], norms[5], norms[3])
+    settled = jnp.max(ratio(norms[::2], norms[1::2].at[2].set(rest)))
+    removable = jnp.maximum(estimate.error - _DISTINCT * rounding, 0) * sizes.weights
+    own = jnp.clip(effects, sizes.typical(sizes.entries > _DISTINCT * rounding), top * rest)
+    residual = jnp.maximum(settled, jnp.max(ratio(removable, own)))
     return vectors.where(jnp.isnan(residual), (jnp.inf, jnp.inf), (residual, settled))
 
 
@@ -119,9 +127,9 @@ def value_noise(model: Model, run: Run) -> Array:
 
 
 def review(
-    old: Review, model: Model, sizes: Sizes, estimate: Estimate, run: Run, tol: Array, spent: Array
+    old: Review, model: Model, sizes: Sizes, estimate: Estimate, run: Run, rules: Rules
 ) -> tuple[Review, Array]:
-    """The review after a look at x, and the status. `spent` says that no iterations are left."""
+    """The review after a look at x, and the status."""
     residual, settled = residuals(sizes, estimate, model.eps)
     # An x that is 0 but for rounding has no size to compare with.
     lost = vectors.norm(sizes.effects + estimate.error * sizes.weights)
@@ -132,6 +140,7 @@ def review(
     rounded = run.stride.murky & ~unexplained
     stalled = new.strikes >= jnp.where(rounded, _STRIKES_NEAR_ROUNDING, _STRIKES)
     residual = jnp.where(stalled, settled, residual)
+    spent, tol = run.iterations >= rules.max_iter, jnp.where(stalled, rules.last_tol, rules.tol)
     converged = estimate.sure & (residual <= tol) & jnp.isfinite(run.value)
     status = jnp.select(
         [converged, stalled & rounded, stalled, spent],

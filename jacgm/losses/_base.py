@@ -92,6 +92,10 @@ class Loss(Module):
         """The direction of steepest ascent, which for complex x is the conjugate of JAX's."""
         raise NotImplementedError
 
+    def _fine_gradient(self, like: PyTree) -> vectors.Map | None:
+        """The gradient as a function of x with no rounding in its sums, if that can be had."""
+        return None
+
     def _secant(self, y: Point, z: Point) -> Array:
         """<grad f(z) - grad f(y), z - y>."""
         raise NotImplementedError

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jacgm._operators import Matrix, Operator, as_operator
+from jacgm._operators import Dense, Matrix, Operator, as_operator
 from jacgm._operators.base import require_finite
 from jacgm._operators.columns import Columns
+from jacgm._operators.fine import Sliced
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_real, is_number_list
 from jacgm._support.control import has_derivative
@@ -78,6 +79,27 @@ class Outer(Linear):
 
     def _gradient(self, p: Point) -> PyTree:
         return self._pull_back(self._slope(p.image), p.x)
+
+    def _fine_gradient(self, like: PyTree) -> vectors.Map | None:
+        complex_parts = any(map(jnp.iscomplexobj, jax.tree.leaves((self, like))))
+        if not isinstance(self.A, Dense) or complex_parts:
+            return None
+        A = self.A.values
+        sliced = Sliced(jnp.pad(A, ((0, 0), (0, 1)), constant_values=1) if self.intercept else A)
+
+        def gradient(x: PyTree) -> PyTree:
+            if not self.intercept:
+                return sliced.adjoint(self._slope(sliced.apply(x))).astype(x.dtype)
+            w, c = x
+            whole = jnp.concatenate([w, jnp.broadcast_to(c, (1, *w.shape[1:]))])
+            whole = sliced.adjoint(self._slope(sliced.apply(whole)))
+            return vectors.cast_like((whole[:-1], self._row_sums(whole[-1:], c.shape)), x)
+
+        return gradient
+
+    def _row_sums(self, entries: Array, shape: tuple[int, ...]) -> Array:
+        """The adjoint of adding an intercept of this shape."""
+        return entries.sum(0 if shape else None).reshape(shape)
 
     def _secant(self, y: Point, z: Point) -> Array:
         change = vectors.sub(self._slope(z.image), self._slope(y.image))
@@ -213,10 +235,6 @@ class LinearModel(Outer):
         if not self.intercept:
             return gradient
         return gradient, vectors.cast_like(self._row_sums(slope, like[1].shape), like[1])
-
-    def _row_sums(self, entries: Array, shape: tuple[int, ...]) -> Array:
-        """The adjoint of adding an intercept of this shape."""
-        return entries.sum(0 if shape else None).reshape(shape)
 
     def _weigh(self, terms: Array) -> Array:
         if self.weights is None:
