@@ -5,49 +5,48 @@ rounding, and the rest is a hundred thousand times smaller. It takes ordinary pr
 needs no float64, and sharded rows stay where they are.
 """
 
+import itertools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jacgm._operators.dense import sum_over_rows
 from jacgm._support import vectors
 
-_ROOM = 5  # bits for partial sums, which grow with the root of the number of terms
+_SLICES = 4
+MOST_ENTRIES = 2**22  # the slices are copies, and more rows would leave them too few bits
 
 
 class Sliced:
     """A real matrix, cut for fine products."""
 
     def __init__(self, A: Array) -> None:
-        self.peaks = _peaks(A)
-        self.slices = _slices(A / self.peaks)
+        # Two slices' bits, and those of the number of terms, must fit in one number.
+        self.grid = 2.0 ** max((jnp.finfo(A.dtype).nmant - max(A.shape).bit_length()) // 2, 3)
+        self.peaks, self.slices = self._cut(A)
 
     def apply(self, x: Array) -> Array:
         """A x."""
-        v = (self.peaks * x.T).T
-        parts = jnp.stack(_slices(v / _peaks(v)), -1)
-        products = [jnp.tensordot(S, parts, 1, precision="highest") for S in self.slices]
-        return _peaks(v) * _combine(products)
+        peaks, parts = self._cut((self.peaks * x.T).T)
+        stacked = jnp.stack(parts, -1)
+        return peaks * _combine([jnp.tensordot(S, stacked, 1, precision="highest") for S in self.slices])
 
     def adjoint(self, r: Array) -> Array:
         """A^T r."""
-        parts = jnp.stack(_slices(r / _peaks(r)), -1)
-        return (self.peaks * (_peaks(r) * _combine([sum_over_rows(S, parts) for S in self.slices])).T).T
+        peaks, parts = self._cut(r)
+        stacked = jnp.stack(parts, -1)
+        product = peaks * _combine([sum_over_rows(S, stacked) for S in self.slices])
+        return (self.peaks * product.T).T
 
-
-def _peaks(a: Array) -> Array:
-    """For each column, a power of two near its largest entry."""
-    peaks = vectors.positive_or(jnp.max(jnp.abs(a), axis=0))
-    return lax.reduce_precision(peaks, jnp.finfo(a.dtype).nexp, 0)
-
-
-def _slices(a: Array) -> list[Array]:
-    grid = 2.0 ** ((jnp.finfo(a.dtype).nmant - _ROOM) // 2)
-    high = jnp.round(a * grid) / grid
-    middle = jnp.round((a - high) * grid**2) / grid**2
-    return [high, middle, a - high - middle]
+    def _cut(self, a: Array) -> tuple[Array, list[Array]]:
+        """For each column a power of two near its largest entry, and the slices of a over that."""
+        peaks = vectors.positive_or(jnp.max(jnp.abs(a), axis=0))
+        peaks = lax.reduce_precision(peaks, jnp.finfo(a.dtype).nexp, 0)
+        rounded = [jnp.round(a / peaks * self.grid**k) / self.grid**k for k in range(1, _SLICES)]
+        return peaks, [v - u for u, v in zip([0, *rounded], [*rounded, a / peaks], strict=True)]
 
 
 def _combine(products: list[Array]) -> Array:
     """The sum of the products of slice i and slice j, at `products[i][..., j]`, largest first."""
-    order = sorted(((i, j) for i in range(3) for j in range(3)), key=sum)
+    order = sorted(itertools.product(range(_SLICES), repeat=2), key=sum)
     return vectors.total(products[i][..., j] for i, j in order)

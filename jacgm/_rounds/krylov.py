@@ -140,6 +140,7 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
         error=jnp.abs(face.z + step - model.x) + hidden * share,
         rounding=rounding * share,
         singular=singular | loose,
+        adrift=real.singular | ((real.extent >= limits.length**2) & (real.flatness < eps**0.5)),
         sure=(limits.products > 0) & (loose | ((probed | known) & resolved)),
         gradients=0,
         products=1 + real.steps + probe.steps,

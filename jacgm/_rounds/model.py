@@ -53,6 +53,7 @@ class Estimate(NamedTuple):
         error: the size of each entry's error.
         rounding: how much more of it rounding may hide.
         singular: whether some direction on the face has no curvature, so that x is not unique.
+        adrift: whether the step follows a slope of f along such a direction.
         sure: whether the estimate has done all that a verdict needs.
         gradients, products, proxes: the work that it took.
     """
@@ -67,6 +68,7 @@ class Estimate(NamedTuple):
     error: Array
     rounding: Array
     singular: Array
+    adrift: Array
     sure: Array
     gradients: Numeric
     products: Numeric
@@ -171,4 +173,4 @@ def by_travel(model: Model, previous: Array, sure: Array) -> Estimate:
     x, no = model.x, jnp.asarray(False)
     step = (model.prox(x - model.steps * model.gradient) - x) / (model.steps * model.diagonal)
     error, zero = jnp.abs(ravel(model.point.x) - previous) + jnp.abs(step), 0 * x
-    return Estimate(x, zero, zero, zero, zero, zero, zero, error, zero, no, sure, 0, 0, 1)
+    return Estimate(x, zero, zero, zero, zero, zero, zero, error, zero, no, no, sure, 0, 0, 1)

@@ -34,8 +34,7 @@ class Solved(NamedTuple):
     """A Newton step on one face.
 
     Attributes:
-        rounding, singular: as in `Estimate`.
-        adrift: whether the step follows a slope of f along which nothing curves.
+        rounding, singular, adrift: as in `Estimate`.
         sound: whether the solve can be believed.
     """
 
@@ -114,8 +113,8 @@ def cleaned_gradient(model: Model, found: Spectrum) -> tuple[Array, Noise]:
     scatter, leak = _scatter(slopes[1:]), _leak(model, slopes[0], found.roots)
     clear = jnp.abs(slopes[0]) > _CLEAR * (scatter + model.eps * _product(jnp.abs(V), jnp.abs(mean)))
     tilt = jnp.where(null & clear, slopes[0], 0)
-    for _ in range(2):  # the first subtraction leaves its own rounding
-        forces -= _product(jnp.where(null & ~clear, _product(forces, V.T), 0), V)
+    if not fine:  # a fine gradient's slopes are more exact than these directions
+        forces -= _product(jnp.where(null & ~clear, slopes, 0), V)
     # Rounding the data tilts a direction by eps, towards slopes of about sqrt(f) that cancel.
     level = jnp.max(scatter) + leak + model.eps * jnp.abs(model.value) ** 0.5
     forces, tilt = forces / found.scale, _product(tilt, V) / found.scale

@@ -54,6 +54,7 @@ class Review(NamedTuple):
         length, gain: of the last Newton step.
         receding: Newton steps in a row that ran outwards along a tail of F.
         abyss: an F that is lower than the first round can account for, by half the digits.
+        drifted: whether a step has followed a slope along which nothing curves.
     """
 
     residual: Array
@@ -64,12 +65,13 @@ class Review(NamedTuple):
     gain: Array
     receding: Array
     abyss: Array
+    drifted: Array
 
 
 def begin(value: Array) -> Review:
     """The review before the first look."""
     inf, none = jnp.full_like(value, jnp.inf), jnp.int32(0)
-    return Review(inf, inf, jnp.full(3, inf), none, inf, inf, none, -inf)
+    return Review(inf, inf, jnp.full(3, inf), none, inf, inf, none, -inf, jnp.asarray(False))
 
 
 class Sizes(NamedTuple):
@@ -141,7 +143,7 @@ def review(
     stalled = new.strikes >= jnp.where(rounded, _STRIKES_NEAR_ROUNDING, _STRIKES)
     residual = jnp.where(stalled, settled, residual)
     spent, tol = run.iterations >= rules.max_iter, jnp.where(stalled, rules.last_tol, rules.tol)
-    converged = estimate.sure & (residual <= tol) & jnp.isfinite(run.value)
+    converged = estimate.sure & ~estimate.adrift & (residual <= tol) & jnp.isfinite(run.value)
     status = jnp.select(
         [converged, stalled & rounded, stalled, spent],
         [Status.CONVERGED, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED, Status.MAX_ITER],
@@ -159,7 +161,8 @@ def final_status(review: Review, value: Array, status: Array, clean: Array | boo
     Far enough out, rounding hides the slope of F, and a direction with no curvature passes for one
     in which x is merely not unique.
     """
-    ran_off = (review.receding >= _RECEDING) | (value < review.abyss)
+    ran_off = (review.receding >= _RECEDING) | (review.drifted & (value < review.abyss))
+    ran_off |= value < -(float(jnp.finfo(value.dtype).max) ** 0.75)
     ended = (status != RUNNING) & ~jnp.asarray(clean)
     return jnp.where(ended & ran_off, Status.NO_MINIMUM, status).astype(jnp.int32)
 
@@ -167,19 +170,19 @@ def final_status(review: Review, value: Array, status: Array, clean: Array | boo
 def _progress(old: Review, model: Model, estimate: Estimate, run: Run, residual: Array) -> Review:
     """Update the evidence on progress, and on whether F has a minimum."""
     step = estimate.start + estimate.step - model.x
-    gain, square, outward, own, pulls = vectors.dots(
+    gain, square, outward, growth, penalty = vectors.dots(
         (estimate.step, estimate.push),
         (step, step),
         (step, model.x),
-        (step, estimate.slope),
-        (estimate.slope, estimate.slope),
+        (jnp.abs(step), jnp.abs(estimate.slope)),
+        (jnp.abs(model.x), jnp.abs(estimate.slope)),
     )
     length = jnp.sqrt(square)
     measures = jnp.stack([residual, run.state.L * run.stride.length, run.state.L])
     record = measures < _RECORD * old.records
     progress = record.any() | (run.value < old.value - value_noise(model, run))
     # A penalty that grows along the step will end it.
-    receding = (outward > 0) & (own <= model.eps**0.5 * length * jnp.sqrt(pulls))
+    receding = (outward > 0) & (growth <= default_tolerance(model.eps) * penalty)
     receding &= (length > _LENGTH_KEPT * old.length) & (gain < _GAIN_KEPT * old.gain)
     fall = jnp.abs(old.value - run.value)
     abyss = jnp.minimum(run.value - jnp.abs(run.value) - fall / model.eps**0.5, 0)
@@ -192,4 +195,5 @@ def _progress(old: Review, model: Model, estimate: Estimate, run: Run, residual:
         gain=gain,
         receding=jnp.where(receding | (old.receding >= _RECEDING), old.receding + 1, 0),
         abyss=jnp.where(old.abyss == -jnp.inf, abyss, old.abyss),
+        drifted=old.drifted | estimate.adrift,
     )

@@ -11,7 +11,7 @@ from jax import Array
 from jacgm._operators import Dense, Matrix, Operator, as_operator
 from jacgm._operators.base import require_finite
 from jacgm._operators.columns import Columns
-from jacgm._operators.fine import Sliced
+from jacgm._operators.fine import MOST_ENTRIES, Sliced
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_real, is_number_list
 from jacgm._support.control import has_derivative
@@ -82,7 +82,7 @@ class Outer(Linear):
 
     def _fine_gradient(self, like: PyTree) -> vectors.Map | None:
         complex_parts = any(map(jnp.iscomplexobj, jax.tree.leaves((self, like))))
-        if not isinstance(self.A, Dense) or complex_parts:
+        if not isinstance(self.A, Dense) or complex_parts or self.A.values.size > MOST_ENTRIES:
             return None
         A = self.A.values
         sliced = Sliced(jnp.pad(A, ((0, 0), (0, 1)), constant_values=1) if self.intercept else A)
