@@ -17,7 +17,7 @@ from jacgm._derivatives.system import Limits
 from jacgm._results import Solution, State, Status
 from jacgm._rounds import curvature, verdict
 from jacgm._rounds.rules import Rules
-from jacgm._stand_ins import plan
+from jacgm._stand_ins.plan import Plan, can_select, make_plan
 from jacgm._support import progress as bar
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_real_tree, as_scalar, is_traced
@@ -32,7 +32,7 @@ Entry = TypeVar("Entry", bound=Callable[..., Solution])
 class Options(Module):
     """Numbers are leaves, so changing one compiles nothing. The rest shapes the program."""
 
-    _static = ("free", "rescale", "by_columns", "newton", "unroll", "plan", "progress")
+    _static = ("free", "rescale", "by_columns", "newton", "unroll", "working_set", "progress")
 
     def __init__(
         self,
@@ -88,22 +88,24 @@ class Options(Module):
             self.free = None if is_traced(self.max_iter) else self.max_iter >= _LEAST_ITERATIONS
         self.sizes, self.by_columns = _as_sizes(scale, task), isinstance(scale, str)
         self.rescale, self.newton = scale is None or self.by_columns, bool(newton)
-        self.plan = self._plan(task, working_set)
+        self.working_set = working_set
         self.progress = bool(progress)
         if progress:
             bar.require_tqdm()
         self._seal()
 
-    def _plan(self, task: Task, working_set: bool | str) -> plan.Plan:
+    def plan(self, task: Task) -> Plan:
+        """The stand-ins for a task that is ready."""
+        working_set = self.working_set
         if working_set == "auto":
-            return () if self.free is False else plan.make_plan(task.problem, task.x0, False)
-        if working_set and (self.unroll is not None or not plan.can_select(task.problem, task.x0)):
+            return () if self.free is False else make_plan(task.problem, task.x0, False)
+        if working_set and (self.unroll is not None or not can_select(task.problem, task.x0)):
             raise ValueError(
                 "working_set=True needs a loss with a real matrix (a sparse one built outside "
                 "jit), a real vector of coefficients, an L1, elastic net or group penalty, and "
                 'diff="implicit"'
             )
-        return plan.make_plan(task.problem, task.x0, True) if working_set else ()
+        return make_plan(task.problem, task.x0, True) if working_set else ()
 
     def _conditions(self) -> Iterable[Condition]:
         if self.tol is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jacgm._api.options import Options, takes_options
-from jacgm._api.solve import differentiable, search, warn_on_failure
+from jacgm._api.solve import differentiable, search, set_up, warn_on_failure
 from jacgm._api.task import Task, make_task, penalty_for
 from jacgm._problem import Problem
 from jacgm._results import Solution, State, Status
@@ -79,7 +79,7 @@ def _path(task: Task, penalties: Penalty, places: Array, options: Options) -> So
 
     def one(carry: tuple[PyTree, Any], item: tuple[Array, Penalty]) -> tuple[Any, Solution]:
         (x, launch), (k, psi) = carry, item
-        found, launch = search(at(psi, x), options, launch)
+        found, launch = search(at(psi, x), options, launch, gram)
         if options.unroll is not None:  # then each derivative runs through the solves before it
             found = differentiable(at(psi, x), options, found)
         if options.progress:
@@ -87,10 +87,9 @@ def _path(task: Task, penalties: Penalty, places: Array, options: Options) -> So
         found = found._replace(guarantee=jnp.where(k == 0, found.guarantee, 0))
         return vectors.where(found.status >= Status.NON_FINITE, carry, (found.x, launch)), found
 
-    launch = None
-    if options.plan:
-        first = lax.stop_gradient(at(jax.tree.map(lambda leaf: leaf[0], penalties), task.x0))
-        launch = stages.launch(first.ready().problem, first.x0, options.plan)
+    first, _ = set_up(at(jax.tree.map(lambda leaf: leaf[0], penalties), task.x0), options)
+    plan = options.plan(first)
+    launch, gram = stages.launch(first.problem, first.x0, plan) if plan else (None, None)
     _, found = lax.scan(one, (task.x0, launch), (places, penalties))
     if options.unroll is not None:
         return found

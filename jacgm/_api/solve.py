@@ -1,6 +1,7 @@
 """`minimize`: check the arguments, run one compiled program, and report."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,9 +14,10 @@ from jacgm._iteration.run import lifted
 from jacgm._results import ConvergenceWarning, Solution, Status, status_codes
 from jacgm._rounds import loop, variables
 from jacgm._stand_ins import stages
+from jacgm._stand_ins.gram import Gram
 from jacgm._support import batching, progress, vectors
 from jacgm._support.arrays import PyTree, is_traced
-from jacgm._support.module import is_valid
+from jacgm._support.module import is_valid, unpacked
 from jacgm._support.opaque import reveal
 from jacgm._support.tracing import compiled
 from jacgm.methods import ACGM, Method
@@ -65,21 +67,31 @@ def warn_on_failure(solution: Solution, inputs: PyTree) -> Solution:
     return solution
 
 
+def set_up(task: Task, options: Options) -> tuple[Task, Callable[[PyTree], PyTree]]:
+    """The task on constants, in the layout in which it is solved; and the way back from that."""
+    return lax.stop_gradient(task).paired(options.free is True and options.sizes is None)
+
+
 @vectors.standard_promotion()
 def search(
-    task: Task, options: Options, launch: stages.Launch | None = None, watched: bool = False
+    task: Task,
+    options: Options,
+    launch: stages.Launch | None = None,
+    gram: Gram | None = None,
+    watched: bool = False,
 ) -> tuple[Solution, stages.Launch | None]:
     """Solve on constants. With stand-ins, also take and return what a path hands on."""
-    problem, method, start = task = lax.stop_gradient(task).ready()
-    rules = options.rules(task, watched)
-    if options.plan:
-        launch = launch or stages.launch(problem, task.x0, options.plan)
+    task, restore = set_up(task, options)
+    (problem, method, start), rules, plan = task, options.rules(task, watched), options.plan(task)
+    if plan:
+        launch, gram = (launch, gram) if launch else stages.launch(problem, task.x0, plan)
         wanted = options.free is not None or options.is_free
-        found, launch = stages.solve(problem, method, options.plan, rules, launch, wanted)
+        found, launch = stages.solve(problem, method, plan, rules, launch, gram, wanted)
     else:
         found, _ = loop.solve(problem, method, lifted(problem, start), rules)
+    state = found.state._replace(x=restore(found.x), d=restore(found.state.d))
     status = jnp.where(is_valid(options), found.status, Status.NON_FINITE.value)
-    return found._replace(status=status), launch
+    return found._replace(x=state.x, state=state, status=status), launch
 
 
 def differentiable(task: Task, options: Options, found: Solution) -> Solution:
@@ -89,7 +101,7 @@ def differentiable(task: Task, options: Options, found: Solution) -> Solution:
         x, value = implicit.attach(task.problem, options.anchor(task, found))
         state = found.state._replace(x=x)
     else:
-        problem, method, start = task.ready()
+        problem, method, start = task._replace(problem=unpacked(task.problem))
         metric = variables.fixed_metric(problem, method, task.x0, options.sizes, options.by_columns)
         inner = variables.in_metric(problem, method, metric)
         state, value = unrolled.repeat(*inner, start, found.iterations, options.unroll)

@@ -1,6 +1,7 @@
 """Check a user's arguments, and bring them into the form that the loop takes."""
 
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jacgm._support.module import unpacked
 from jacgm._support.opaque import hide
 from jacgm.losses._base import Loss
 from jacgm.losses._black_box import BlackBox
+from jacgm.losses._dissected import dissected
 from jacgm.methods._base import Method
 from jacgm.prox._base import Penalty
 from jacgm.prox._combinators import Separable, as_penalty
@@ -45,9 +47,20 @@ class Task(NamedTuple):
         return Task(problem, self.method._resolve(problem, dtype), self.start)
 
     def ready(self) -> "Task":
-        """Prepared, and with all that a loop would otherwise compute again and again."""
-        task = self.prepared()
-        return task._replace(problem=unpacked(task.problem))
+        """Prepared, with a function's linear map found and all that a loop would compute again."""
+        return self.paired(False)[0]
+
+    def paired(self, welcome: bool = True) -> tuple["Task", Callable[[PyTree], PyTree]]:
+        """As `ready`, but x may become (coefficients, intercept). Also return the way back."""
+        (f, psi, _), method, start = self.prepared()
+        parts = psi._of_leaves(self.x0) if welcome else None
+        f, place = dissected(f, self.x0, pair=parts is not None)
+        if parts is None or place is None:
+            return Task(unpacked(Problem(f, psi)), method, start), lambda x: x
+        leaves, structure = jax.tree.flatten(start)
+        order = slice(None, None, -1 if place else 1)
+        problem = unpacked(Problem(f, Separable(tuple(parts[order]))))
+        return Task(problem, method, tuple(leaves[order])), lambda x: structure.unflatten(x[order])
 
 
 def make_task(f: Any, x0: PyTree, psi: Any, args: Any, method: Method, has_aux: bool) -> Task:

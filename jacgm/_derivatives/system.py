@@ -19,6 +19,7 @@ from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
 from jacgm._support.control import once
 from jacgm._support.vectors import Map, ravel, unravel
+from jacgm.losses._dissected import dissected
 
 
 class Limits(NamedTuple):
@@ -31,6 +32,7 @@ class Limits(NamedTuple):
 
 def model_at(problem: Problem, x: PyTree) -> Model:
     """The model at a solution, scaled as the solve's last look scaled it."""
+    problem = problem._replace(f=dissected(problem.f, x, pair=False)[0])
     point = problem.f._lift(x)
     gradient, product = curvature.linearize(problem.f, point)
     found = curvature.measure(problem, point, product, curvature.is_few(x))
@@ -57,7 +59,9 @@ def _balance(model: Model, force: Array, limits: Limits) -> tuple[Array, Array]:
         def carefully(_: spectrum.Solved) -> spectrum.Solved:
             exact, found = face._replace(slope=0 * force, blur=0 * force), spectrum.analyse(model)
             excuse = limits.tol**0.5 * vectors.norm(force * found.scale * face.free)
-            return spectrum.solve(model, found, exact, -force, spectrum.Noise(0 * force[None], excuse, 0 * force))
+            return spectrum.solve(
+                model, found, exact, -force, spectrum.Noise(0 * force[None], excuse, 0 * force)
+            )
 
         plain = factored.solve_plainly(model, face, force)
         step, _, _, adrift, sound = once(limits.trusted & ~plain.sound, carefully, plain)

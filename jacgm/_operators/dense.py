@@ -25,6 +25,11 @@ class Dense(Matrix):
         require_finite(self.values, name)
         self._seal()
 
+    @classmethod
+    def holding(cls, values: Array) -> Self:
+        """A matrix that needs no checks."""
+        return cls._unflatten((("values",), ()), [values])
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.values.shape

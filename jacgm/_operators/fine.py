@@ -29,7 +29,9 @@ class Sliced:
         """A x."""
         peaks, parts = self._cut((self.peaks * x.T).T)
         stacked = jnp.stack(parts, -1)
-        return peaks * _combine([jnp.tensordot(S, stacked, 1, precision="highest") for S in self.slices])
+        return peaks * _combine(
+            [jnp.tensordot(S, stacked, 1, precision="highest") for S in self.slices]
+        )
 
     def adjoint(self, r: Array) -> Array:
         """A^T r."""

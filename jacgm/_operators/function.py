@@ -22,6 +22,11 @@ class LinearFunction(Operator):
         self.fn: Any = Function(fn, name)
         self._name = name
 
+    @classmethod
+    def holding(cls, fn: Callable[[PyTree], PyTree]) -> Self:
+        """A map that is linear by construction, and lives within one trace."""
+        return cls._unflatten((("fn",), ()), [jax.tree_util.Partial(fn)])
+
     def apply(self, x: PyTree) -> Array:
         return self.fn(x)
 

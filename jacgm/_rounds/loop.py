@@ -110,7 +110,9 @@ def _round(problem: Problem, setting: _Setting, old: _Round) -> _Round:
         run = run._replace(state=run.state._replace(x=x), value=problem.value(x))
     gradient, product = curvature.linearize(f, x)
     found = setting.constant or curvature.measure(problem, x, product, rules.few, old.diagonal)
-    model = Model(problem._replace(metric=old.metric), x, gradient, product, found, run.state.L, run.value)
+    model = Model(
+        problem._replace(metric=old.metric), x, gradient, product, found, run.state.L, run.value
+    )
     weights = jnp.sqrt(vectors.ravel_factors(variables.positive(found.diagonal), x.x))
     intercept = vectors.ravel_factors((0, 1), x.x) > 0 if f.intercept else None
     sizes = verdict.Sizes(jnp.abs(vectors.ravel(x.x)) + setting.origin, weights, intercept)

@@ -87,9 +87,21 @@ class Model:
     """
 
     def __init__(
-        self, problem: Problem, p: Point, gradient: PyTree, product: Map, found: Curvature, L: Array, value: Array
+        self,
+        problem: Problem,
+        p: Point,
+        gradient: PyTree,
+        product: Map,
+        found: Curvature,
+        L: Array,
+        value: Array,
     ) -> None:
-        self.problem, self.point, self.matrix, self.value = problem, p, found.matrix, vectors.finite_or_zero(value)
+        self.problem, self.point, self.matrix, self.value = (
+            problem,
+            p,
+            found.matrix,
+            vectors.finite_or_zero(value),
+        )
         self.eps, self.user_gradient, self._product = problem.epsilon(p.x), gradient, product
         diagonal = variables.positive(found.diagonal)
         if found.matrix is not None:

@@ -95,7 +95,9 @@ def cleaned_gradient(model: Model, found: Spectrum) -> tuple[Array, Noise]:
     """The gradient with as little rounding as can be had, and what is left of that."""
     fine = model.problem.f._fine_gradient(model.point.x)
     # Far enough for whatever rounds to round differently, and so near that the model is exact.
-    gradient_at, reach = (fine, 4 * model.eps) if fine else (model.problem.gradient, model.eps ** (2 / 3))
+    gradient_at, reach = (
+        (fine, 4 * model.eps) if fine else (model.problem.gradient, model.eps ** (2 / 3))
+    )
 
     def sample(seed: Array) -> Array:
         change = reach * vectors.irregular(model.x.shape, model.x.dtype, seed)
@@ -111,7 +113,9 @@ def cleaned_gradient(model: Model, found: Spectrum) -> tuple[Array, Noise]:
     V = jnp.where(null[:, None], _involved(model, found.V), found.V)
     slopes = _product(forces, V.T)
     scatter, leak = _scatter(slopes[1:]), _leak(model, slopes[0], found.roots)
-    clear = jnp.abs(slopes[0]) > _CLEAR * (scatter + model.eps * _product(jnp.abs(V), jnp.abs(mean)))
+    clear = jnp.abs(slopes[0]) > _CLEAR * (
+        scatter + model.eps * _product(jnp.abs(V), jnp.abs(mean))
+    )
     tilt = jnp.where(null & clear, slopes[0], 0)
     if not fine:  # a fine gradient's slopes are more exact than these directions
         forces -= _product(jnp.where(null & ~clear, slopes, 0), V)
@@ -162,12 +166,16 @@ def solve(model: Model, found: Spectrum, face: Face, pull: Array, noise: Noise) 
     step = _product(jnp.where(taken, give * forces[0], 0), directions)
     doubts = jnp.vstack([forces[1:], leak * len(forces) ** 0.5])
     doubts = _product(jnp.where(null, 0, give * doubts), directions)
-    step += _by_penalty(model, face, jnp.where((null & ~sloped)[:, None], directions, 0), noise.tilt)
+    step += _by_penalty(
+        model, face, jnp.where((null & ~sloped)[:, None], directions, 0), noise.tilt
+    )
     adrift = jnp.any(null & sloped)
     # Where large effects cancel, rounding x itself may cost much of what it explains.
     u = model.x / found.scale
     explained = vectors.norm(found.roots * _product(found.V, u)) + jnp.abs(model.value) ** 0.5
-    rounding = _scatter(doubts) + jnp.abs(model.x) * model.eps * vectors.ratio(vectors.norm(u), explained)
+    rounding = _scatter(doubts) + jnp.abs(model.x) * model.eps * vectors.ratio(
+        vectors.norm(u), explained
+    )
     return Solved(step, rounding, null.any(), adrift, jnp.isfinite(step).all())
 
 

@@ -27,7 +27,7 @@ def fixed_metric(
     columns, centre = problem.f._columns, method._is_free and problem.can_centre(x)
     if columns is None or not (centre or by_columns):
         return Metric()
-    _, mean, spread = columns.moments(problem.f._row_weights(dtype), centre)
+    _, mean, spread = columns.moments(problem.f._row_weights(x), centre)
     typical = positive_or(jnp.max(spread) if by_columns else jnp.mean(spread))
     steps = typical / positive_or(spread, typical) if by_columns else jnp.ones((), dtype)
     return Metric(columns.lay_out(steps, typical, x), mean)

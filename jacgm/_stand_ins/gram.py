@@ -46,8 +46,8 @@ class Gram(Loss):
     def _columns(self) -> Columns:
         return self.f._columns
 
-    def _row_weights(self, dtype: Any) -> Array:
-        return self.f._row_weights(dtype)
+    def _row_weights(self, x: PyTree) -> Array:
+        return self.f._row_weights(x)
 
     def _rank(self, p: Point) -> float:
         return self._columns.A.shape[0]

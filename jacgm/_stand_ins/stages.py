@@ -28,16 +28,10 @@ _ROUGH_ITERATIONS = 24
 
 
 class Launch(NamedTuple):
-    """What a solve needs of f, and the next solve of a path can use again.
-
-    Attributes:
-        point, gradient: the start, and the gradient of f there.
-        gram: the Gram matrix of all the columns, if the plan uses it.
-    """
+    """A start and the gradient of f there, which the next solve of a path gets for nothing."""
 
     point: Point
     gradient: PyTree
-    gram: Gram | None
 
 
 class Stage(NamedTuple):
@@ -47,20 +41,29 @@ class Stage(NamedTuple):
     launch: Launch
 
 
-def launch(problem: Problem, x: PyTree, plan: Plan) -> Launch:
-    """Evaluate f at a start."""
+def launch(problem: Problem, x: PyTree, plan: Plan) -> tuple[Launch, Gram | None]:
+    """Evaluate f at a start; and form the Gram matrix of all columns, if the plan uses it."""
     point = problem.f._lift(x)
     gram = Gram(problem.f, point, problem.can_centre(x)) if plan[0].columns is None else None
-    return Launch(point, problem.f._gradient(point), gram)
+    return Launch(point, problem.f._gradient(point)), gram
 
 
 def solve(
-    problem: Problem, method: Method, plan: Plan, rules: Rules, start: Launch, wanted: Numeric
+    problem: Problem,
+    method: Method,
+    plan: Plan,
+    rules: Rules,
+    start: Launch,
+    gram: Gram | None,
+    wanted: Numeric,
 ) -> Stage:
     """Solve from `start`, through the stand-ins if they are `wanted`."""
     stage = begin(problem, method, start, wanted)
     for level in plan:
-        stage = through(problem, method, level, level == plan[-1], rules, stage)
+        if gram is None:
+            stage = _through(problem, method, level, level == plan[-1], rules, stage)
+        else:
+            stage = _all_columns(problem, gram, method, rules, stage)
     unfinished = stage.solution.status != Status.CONVERGED
     return once(unfinished, lambda stage: finish(problem, method, rules, stage), stage)
 
@@ -76,13 +79,10 @@ def begin(problem: Problem, method: Method, start: Launch, wanted: Numeric) -> S
     return Stage(solution, start)
 
 
-def through(
+def _through(
     problem: Problem, method: Method, level: Level, last: bool, rules: Rules, stage: Stage
 ) -> Stage:
     """Solve on one working set of this level after another, while there is room in them."""
-    if level.columns is None:
-        running = stage.solution.status == RUNNING
-        return once(running, lambda stage: _all_columns(problem, method, rules, stage), stage)
 
     def unfinished(carry: tuple[Stage, Array]) -> Array:
         (solution, _), sets = carry
@@ -114,7 +114,7 @@ def _after(problem: Problem, stage: Stage, found: Solution, point: Point) -> Sta
         iterations=before.iterations + found.iterations,
         counts=before.counts.plus(found.counts).plus(Counts(grad=1)),
     )
-    return Stage(found, Launch(point, problem.f._gradient(point), stage.launch.gram))
+    return Stage(found, Launch(point, problem.f._gradient(point)))
 
 
 def _stand_in(
@@ -139,17 +139,17 @@ def _kept(old: Stage, new: Stage) -> Stage:
     useless = (found.status != Status.CONVERGED) & ~(found.value <= old.solution.value)
     spent = old.solution._replace(iterations=found.iterations, counts=found.counts)
     spent = spent._replace(status=jnp.int32(Status.PRECISION_LIMIT))
-    kept = vectors.where(useless, (spent, old.launch[:2]), (found, new.launch[:2]))
-    return Stage(kept[0], Launch(*kept[1], new.launch.gram))
+    return vectors.where(useless, Stage(spent, old.launch), new)
 
 
-def _all_columns(problem: Problem, method: Method, rules: Rules, stage: Stage) -> Stage:
-    found, point = _stand_in(problem, stage.launch.gram, method, rules, stage.launch.point)
+def _all_columns(problem: Problem, gram: Gram, method: Method, rules: Rules, stage: Stage) -> Stage:
+    rules = rules._replace(max_iter=jnp.where(stage.solution.status == RUNNING, rules.max_iter, 0))
+    found, point = _stand_in(problem, gram, method, rules, stage.launch.point)
     return _kept(stage, _after(problem, stage, found, point))
 
 
 def _one_set(problem: Problem, method: Method, level: Level, rules: Rules, stage: Stage) -> Stage:
-    (x, image), gradient, _ = stage.launch
+    (x, image), gradient = stage.launch
     pressure = working_set.pressure(problem, gradient)
     chosen = working_set.select(problem, level, x, pressure)
     start, rough = Point(chosen.take(x), image), chosen.lacks(pressure)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -113,7 +113,7 @@ class Loss(Module):
         """Whether JAX can differentiate the gradient."""
         return True
 
-    def _row_weights(self, dtype: Any) -> Array:
+    def _row_weights(self, x: PyTree) -> Array:
         """For a loss with `_columns`, the weight of each row, or of each entry of the image."""
         raise NotImplementedError
 

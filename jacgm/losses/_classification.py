@@ -81,7 +81,7 @@ class SquaredHinge(Binary):
         return -2 * self._signs * jax.nn.relu(1 - self._signs * u)
 
     def _stiffness(self, p: Point) -> Array:
-        return 2 * self._row_weights(p.image.dtype)  # any row may cross the margin
+        return 2 * self._row_weights(p.x)  # any row may cross the margin
 
 
 class Multinomial(LinearModel):

@@ -45,7 +45,7 @@ class Linear(Loss):
 
 
 class Outer(Linear):
-    """A function g of the image u = A x."""
+    """A function g of the image u = A x, or of A x[0] + x[1] if it has an intercept."""
 
     @property
     def _columns(self) -> Columns | None:
@@ -54,8 +54,8 @@ class Outer(Linear):
     def _image_curvature(self, p: Point) -> vectors.Map:
         return jax.linearize(self._slope, p.image)[1]
 
-    def _row_weights(self, dtype: Any) -> Array:
-        return jnp.ones(self._columns.A.shape[0] if self._columns else (), dtype)
+    def _row_weights(self, x: PyTree) -> Array:
+        return jnp.ones_like(self.A.apply(self._coefficients(x)), vectors.scalar_dtype(x))
 
     def _diagonal(self, p: Point, centre: bool) -> tuple[PyTree, Array | None] | None:
         if (columns := self._columns) is None:
@@ -74,14 +74,27 @@ class Outer(Linear):
         """The gradient of g at u."""
         raise NotImplementedError
 
+    def _coefficients(self, x: PyTree) -> PyTree:
+        return x[0] if self.intercept else x
+
+    def _is_sound(self, x: PyTree) -> Numeric:
+        return super()._is_sound(self._coefficients(x))
+
+    def _image(self, x: PyTree) -> PyTree:
+        u = self.A.apply(self._coefficients(x))
+        return u + x[1] if self.intercept else u
+
     def _pull_back(self, slope: PyTree, like: PyTree) -> PyTree:
-        return self.A.adjoint(slope, like)
+        gradient = self.A.adjoint(slope, self._coefficients(like))
+        if not self.intercept:
+            return gradient
+        return gradient, vectors.cast_like(self._row_sums(slope, like[1].shape), like[1])
 
     def _gradient(self, p: Point) -> PyTree:
         return self._pull_back(self._slope(p.image), p.x)
 
     def _fine_gradient(self, like: PyTree) -> vectors.Map | None:
-        complex_parts = any(map(jnp.iscomplexobj, jax.tree.leaves((self, like))))
+        complex_parts = any(map(jnp.iscomplexobj, jax.tree.leaves((self, like, self._image(like)))))
         if not isinstance(self.A, Dense) or complex_parts or self.A.values.size > MOST_ENTRIES:
             return None
         A = self.A.values
@@ -102,8 +115,10 @@ class Outer(Linear):
         return entries.sum(0 if shape else None).reshape(shape)
 
     def _secant(self, y: Point, z: Point) -> Array:
-        change = vectors.sub(self._slope(z.image), self._slope(y.image))
-        return vectors.dot(change, vectors.sub(z.image, y.image))
+        step = vectors.sub(z.image, y.image)
+        if self._quadratic:  # then a target, however large, drops out exactly
+            return vectors.dot(self._image_curvature(y)(step), step)
+        return vectors.dot(vectors.sub(self._slope(z.image), self._slope(y.image)), step)
 
 
 class Composed(Outer):
@@ -196,9 +211,6 @@ class LinearModel(Outer):
                 f"{u.shape}. They must agree exactly: a column is not a vector"
             )
 
-    def _coefficients(self, x: PyTree) -> PyTree:
-        return x[0] if self.intercept else x
-
     def _arrange(self, x: PyTree) -> PyTree:
         if not self.intercept:
             return super()._arrange(x)
@@ -223,19 +235,6 @@ class LinearModel(Outer):
             )
         return loss
 
-    def _is_sound(self, x: PyTree) -> Numeric:
-        return super()._is_sound(self._coefficients(x))
-
-    def _image(self, x: PyTree) -> PyTree:
-        u = self.A.apply(self._coefficients(x))
-        return u + x[1] if self.intercept else u
-
-    def _pull_back(self, slope: PyTree, like: PyTree) -> PyTree:
-        gradient = self.A.adjoint(slope, self._coefficients(like))
-        if not self.intercept:
-            return gradient
-        return gradient, vectors.cast_like(self._row_sums(slope, like[1].shape), like[1])
-
     def _weigh(self, terms: Array) -> Array:
         if self.weights is None:
             return terms
@@ -243,8 +242,8 @@ class LinearModel(Outer):
         # A row of weight 0 is absent, even if its term overflows.
         return weights * jnp.where((weights == 0) & ~jnp.isfinite(terms), 0, terms)
 
-    def _row_weights(self, dtype: Any) -> Array:
-        return self._weigh(jnp.ones_like(self._target, dtype))
+    def _row_weights(self, x: PyTree) -> Array:
+        return self._weigh(jnp.ones_like(self._target, vectors.scalar_dtype(x)))
 
     def _value(self, p: Point) -> Array:
         return jnp.sum(self._weigh(self._terms(p.image)))

@@ -50,10 +50,6 @@ class LeastSquares(LinearModel):
         mass = self._row_sums(self._weigh(jnp.ones_like(slope)), shape)
         return slope - vectors.ratio(self._row_sums(self._weigh(slope), shape), mass)
 
-    def _secant(self, y: Point, z: Point) -> Array:
-        change = z.image - y.image  # b, however large, drops out exactly
-        return jnp.sum(self._weigh(vectors.times(change, change)))
-
 
 class Huber(LinearModel):
     """f(x) = sum_i w_i h((A x)_i - b_i), with h(r) = r²/2 up to |r| = delta, and linear beyond.

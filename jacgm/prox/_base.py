@@ -56,6 +56,10 @@ class Penalty(Module):
         """Whether JAX can differentiate the value."""
         return True
 
+    def _of_leaves(self, x: PyTree) -> list["Penalty"] | None:
+        """A penalty for each array of x, if Psi is visibly their sum."""
+        return None
+
     def _steps(self, wanted: PyTree) -> PyTree:
         """The longest steps that the prox takes, within those wanted for the entries of x."""
         return wanted if self.elementwise else vectors.least(wanted)

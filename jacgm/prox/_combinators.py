@@ -72,6 +72,10 @@ class Separable(Penalty):
     def _has_slope(self, x: PyTree) -> bool:
         return all(part._has_slope(v) for part, v in self._pairs(x))
 
+    def _of_leaves(self, x: PyTree) -> list[Penalty] | None:
+        pairs = self._pairs(x)
+        return [part for part, _ in pairs] if all(isinstance(v, Array) for _, v in pairs) else None
+
     def _steps(self, wanted: PyTree) -> PyTree:
         return self._joined(wanted, [part._steps(steps) for part, steps in self._pairs(wanted)])
 

@@ -43,6 +43,13 @@ class Elementwise(Penalty):
         owner = type(self).__name__
         return [match(getattr(self, name), x, f"{owner}: {name}") for name in self._parameters]
 
+    def _of_leaves(self, x: PyTree) -> list[Penalty]:
+        columns = [jax.tree.leaves(parameter) for parameter in self._matched(x)]
+        return [
+            self._replace(**{name: c[i] for name, c in zip(self._parameters, columns, strict=True)})
+            for i in range(len(jax.tree.leaves(x)))
+        ]
+
     def _value(self, x: PyTree) -> Array:
         return vectors.total(jax.tree.leaves(jax.tree.map(self._leaf_value, x, *self._matched(x))))
 
