@@ -4,11 +4,12 @@ The method on rescaled and centred variables is the method on the user's variabl
 norm. So x itself is never converted, a bound stays exact, and a sparse matrix stays sparse.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
@@ -39,20 +40,20 @@ class Metric(NamedTuple):
 
     def whiten(self, v: PyTree) -> PyTree:
         """v in the variables in which this norm is Euclidean."""
-        return self._times_power(-0.5, self.centred(v))
+        return self._times(lax.rsqrt, self.centred(v))
 
     def whiten_gradient(self, gradient: PyTree) -> PyTree:
         """The gradient in those variables."""
-        return self._times_power(0.5, self.centred_gradient(gradient))
+        return self._times(jnp.sqrt, self.centred_gradient(gradient))
 
     def direction(self, gradient: PyTree) -> PyTree:
         """The direction of steepest ascent in this norm."""
-        return self.centred(self._times_power(1, self.centred_gradient(gradient)), -1)
+        return self.centred(self._times(jnp.asarray, self.centred_gradient(gradient)), -1)
 
-    def _times_power(self, power: float, v: PyTree) -> PyTree:
+    def _times(self, change: Callable[[Array], Array], v: PyTree) -> PyTree:
         if self.steps is None:
             return v
-        return vectors.multiply(jax.tree.map(lambda s: s**power, self.steps), v)
+        return vectors.multiply(jax.tree.map(change, self.steps), v)
 
     def times(self, step: Numeric) -> PyTree:
         """Each entry's share of a step."""

@@ -6,13 +6,14 @@ Backtracking is no loop of its own, so under `vmap` no instance waits for anothe
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jacgm._iteration import guarantee, line_search
 from jacgm._iteration.measure import measure
 from jacgm._iteration.run import Run
 from jacgm._problem import Problem, Step
 from jacgm._results import RUNNING, State
+from jacgm._support.control import packed_loop
 from jacgm._support.vectors import where, zeros_like
 from jacgm.methods._base import Method, Weights
 
@@ -50,7 +51,8 @@ def attempt(problem: Problem, method: Method, run: Run) -> Run:
         search,
         guarantee.update(run.ledger, method, w, m, ruling),
         where(ruling.accepted, run.stride.following(m), run.stride),
-        run.work,
+        run.iterations,
+        run.counts,
         ruling.status,
     ).spend(
         iterations=ruling.accepted,
@@ -77,4 +79,4 @@ def advance(
         watch(run)
         return attempt(problem, method, run)
 
-    return lax.while_loop(lambda run: (run.status == RUNNING) & wanted(run), body, run)
+    return packed_loop(lambda run: (run.status == RUNNING) & wanted(run), body, run)

@@ -57,9 +57,17 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
     drag = jax.tree.map(lambda g, s: jnp.where(s == 0, 0, g * (1 / L)), gradient, s)
     moved = jax.tree.map(lambda v: (v != 0).astype(v.real.dtype), motion)
     sizes = jax.tree.map(jnp.abs, (gradient, z))
-    ss, zz, along, dd, gz, gs, moving = vectors.dots(
-        (s, s), (z, z), (s, motion), (drag, drag), sizes, (gradient, s), (moved, moved)
+    ss, zz, along, dd, gz, gs, gg, moving = vectors.dots(
+        (s, s),
+        (z, z),
+        (s, motion),
+        (drag, drag),
+        sizes,
+        (gradient, s),
+        (gradient, vectors.scale(0, gradient)),
+        (moved, moved),
     )
+    # gg is 0, unless the gradient is not finite.
     psi_z = psi(step.z.x)
     f_z, secant = f._value_and_secant(step.y, step.gradient, step.z)
     f_y, f_z = step.f_y.astype(L.dtype), f_z.astype(L.dtype)
@@ -71,7 +79,7 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
         bend = secant()
         sound = jnp.asarray(True)  # its domain is everything, and `begin` has seen its data
     else:
-        sound = jnp.isfinite(f_y + vectors.largest(gradient))
+        sound = jnp.isfinite(f_y + gg)
         by_values = 2 * (f_z - f_y - gs)
         rounding = eps * (jnp.abs(f_y) + jnp.abs(f_z) + gz + L * zz)
         unclear = (L * ss <= _CLEAR_MARGIN * rounding) | (f_z == f_y)

@@ -43,7 +43,7 @@ class Run(NamedTuple):
 
     Attributes:
         value: F(x).
-        work: the iterations and then the `Counts`, as one array.
+        iterations, counts: the work so far.
     """
 
     state: State
@@ -51,18 +51,9 @@ class Run(NamedTuple):
     search: line_search.Search
     ledger: guarantee.Ledger
     stride: Stride
-    work: Array
+    iterations: Array
+    counts: Counts
     status: Array
-
-    @property
-    def iterations(self) -> Array:
-        """The accepted steps so far."""
-        return self.work[0]
-
-    @property
-    def counts(self) -> Counts:
-        """The rest of the work so far."""
-        return Counts(*self.work[1:])
 
     @property
     def plain_state(self) -> State:
@@ -71,8 +62,8 @@ class Run(NamedTuple):
 
     def spend(self, iterations: Numeric = 0, **counts: Numeric) -> "Run":
         """The run with some more work on record."""
-        more = jnp.array([jnp.int32(v) for v in (iterations, *Counts(**counts))])
-        return self._replace(work=self.work + more)
+        spent = self.counts._replace(**{k: getattr(self.counts, k) + v for k, v in counts.items()})
+        return self._replace(iterations=self.iterations + iterations, counts=spent)
 
 
 def first_state(problem: Problem, method: Method, start: State | Point, L0: Array) -> State:
@@ -109,6 +100,7 @@ def begin(
         line_search.begin(method, state.L, zero + steepest, at_rest=not resumed),
         guarantee.open_ledger(method, value, fresh=not resumed and problem.psi._convex),
         Stride(zero + jnp.inf, zero, zero + steepest, zero, jnp.asarray(False), jnp.int32(0)),
-        work=jnp.zeros(1 + len(Counts._fields), jnp.int32),
+        iterations=jnp.int32(0),
+        counts=Counts(*map(jnp.int32, Counts(f=1, psi=1))),
         status=jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32),
-    ).spend(f=1, psi=1)
+    )

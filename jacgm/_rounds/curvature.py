@@ -28,13 +28,16 @@ class Curvature(NamedTuple):
     """What is worth keeping of a Hessian.
 
     Attributes:
-        diagonal: about its diagonal after centring, laid out like x; 0 where there is none.
+        diagonal: about its diagonal after centring, laid out like x. An entry that is not `curved`
+            has the flattest of the others, and `steepest` is the largest.
         mean: as in `Metric`, with each row weighted by its curvature.
         matrix: for few unknowns, the Hessian in `ravel(x)`; else None.
         products: how many products with the Hessian that took.
     """
 
     diagonal: PyTree
+    curved: PyTree
+    steepest: Array
     mean: Array | None
     matrix: Array | None
     products: Array
@@ -101,16 +104,35 @@ def measure(problem: Problem, p: Point, product: Map, few: bool, before: PyTree 
         entries, mean = jnp.abs(jnp.diagonal(matrix)), None
     else:
         (entries, products), mean = _balance(f, p, product, vectors.ravel_factors(before, x)), None
-    return Curvature(like_x(entries, x), mean, matrix, products + (0 if matrix is None else size))
+    products += 0 if matrix is None else size
+    return Curvature(*positive(entries, x), mean, matrix, products)
 
 
-def like_x(diagonal: Array, x: PyTree) -> PyTree:
-    """A flat diagonal in the layout of x. The two parts of a complex entry share one number."""
+def is_invertible(entries: Array) -> Array:
+    """Where a curvature can serve as a scale, with room for the digits of what it multiplies."""
+    info = jnp.finfo(entries.dtype)
+    return (entries > info.tiny / info.eps) & (entries < jnp.inf)
 
-    def shared(v: Array) -> Array:
-        return ((v.real + v.imag) / 2 if jnp.iscomplexobj(v) else v).astype(diagonal.dtype)
 
-    return jax.tree.map(shared, unravel(diagonal, x))
+def positive(entries: Array, x: PyTree) -> tuple[PyTree, PyTree, Array]:
+    """The first three fields of a `Curvature`, from a flat diagonal."""
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):  # the two parts of an entry share a step
+        means = jax.tree.map(
+            lambda v: (v.real + v.imag) / (1 + jnp.iscomplexobj(v)), unravel(entries, x)
+        )
+        entries = vectors.ravel_factors(means, x)
+    curved = is_invertible(entries)
+    steepest, flattest = vectors.reduce(
+        peaks=[jnp.where(curved, v, -jnp.inf) for v in (entries, -entries)]
+    )
+    filled, flags = (
+        jax.tree.map(lambda v: v.real.astype(entries.dtype), unravel(flat, x))
+        for flat in (
+            jnp.where(curved, entries, positive_or(-flattest)),
+            curved.astype(entries.dtype),
+        )
+    )
+    return filled, jax.tree.map(lambda v: v > 0, flags), positive_or(steepest)
 
 
 def _balance(f: Loss, p: Point, product: Map, diagonal: Array) -> tuple[Array, Array]:
@@ -121,15 +143,17 @@ def _balance(f: Loss, p: Point, product: Map, diagonal: Array) -> tuple[Array, A
 
     def one_pass(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         diagonal, passes, left = carry
-        scale = lax.rsqrt(positive_or(diagonal, positive_or(jnp.max(diagonal))))
+        scale = lax.rsqrt(positive_or(diagonal, positive_or(vectors.reduce(peaks=[diagonal])[0])))
         signs = jnp.sign(vectors.irregular((_SAMPLES, len(scale)), scale.dtype, passes))
         sizes = scale * jnp.mean(jnp.abs(_products(f, p, product, scale * signs)), axis=0)
         curved = sizes > 0
         logs = jnp.log(positive_or(sizes))
-        centre = jnp.sum(logs) / jnp.maximum(jnp.sum(curved), 1)
-        offsets = jnp.where(curved, jnp.abs(logs - centre), 0)
-        balanced = jnp.sum(offsets**2) <= _TYPICAL_IMBALANCE**2 * jnp.sum(curved)
-        balanced &= jnp.max(offsets) <= _WORST_IMBALANCE
+        count, total, square, high, low = vectors.reduce(
+            [curved, logs, logs**2], [jnp.where(curved, v, -jnp.inf) for v in (logs, -logs)]
+        )
+        centre = total / jnp.maximum(count, 1)
+        balanced = square - total * centre <= _TYPICAL_IMBALANCE**2 * count
+        balanced &= jnp.maximum(high - centre, low + centre) <= _WORST_IMBALANCE
         # The last passes after an imbalance take half steps, which average out the chance.
         share = jnp.where(balanced, jnp.where(passes > 0, 0.5, 0), 1)
         factors = jnp.exp(centre + share * (logs - centre))

@@ -16,7 +16,7 @@ from jacgm._rounds import spectrum
 from jacgm._rounds.model import Estimate, Face, Model
 from jacgm._rounds.spectrum import Solved
 from jacgm._support import vectors
-from jacgm._support.control import once
+from jacgm._support.control import once, packed_loop
 from jacgm._support.vectors import Map
 
 
@@ -73,15 +73,15 @@ def _walk(
         face = model.face(onward(walk))
         solved = solve(face, gradient + times(face.z - x))
         reach, parked = model.kinks(face.z, solved.step)
-        share = jnp.minimum(jnp.min(reach), 1)
+        share = jnp.minimum(-vectors.reduce(peaks=[-reach])[0], 1)
         hit = (reach <= share) & (share < 1)
         step, parked = face.z - x + share * solved.step, jnp.where(hit, parked, walk.parked)
         walk = _Walk(step, walk.held | hit, parked, face.slope, solved, walk.passes + 1, no)
-        entering = jnp.any(~face.free & (model.prox(onward(walk)) != face.z))
+        entering = vectors.reduce([~face.free & (model.prox(onward(walk)) != face.z)])[0] > 0
         return walk._replace(unfinished=((share < 1) | entering) & solved.sound)
 
     first = _Walk(0 * x, x != x, x, 0 * x, Solved(x, 0 * x, no, no, no), jnp.int32(0), wanted)
-    end = lax.while_loop(lambda w: w.unfinished & (w.passes <= 3 * len(x)), one_pass, first)
+    end = packed_loop(lambda w: w.unfinished & (w.passes <= 3 * len(x)), one_pass, first)
     step = end.step
     return Estimate(
         x,
@@ -91,6 +91,7 @@ def _walk(
         slope=end.slope,
         reach=jnp.full_like(x, jnp.inf),
         parked=x,
+        cut=no,
         error=jnp.abs(step),
         rounding=end.last.rounding,
         singular=end.last.singular,
@@ -127,7 +128,9 @@ def solve_plainly(model: Model, face: Face, force: Array) -> Solved:
         forces = jnp.matmul(P * share, forces.T, precision="highest")
         step, response = jnp.linalg.solve(system / share[:, None], forces / share[:, None]).T
     sizes = jnp.abs(model.x) / scale + jnp.abs(model.gradient) * face.free * scale
-    noise = (model.eps * vectors.norm(sizes) + vectors.norm(face.blur * scale)) / len(force) ** 0.5
-    sound = (jnp.max(jnp.abs(response)) < model.eps**-0.5) & (vectors.dot(step, scale * force) >= 0)
+    noise, gain, worst = vectors.reduce(
+        [(model.eps * sizes + face.blur * scale) ** 2, step * scale * force], [jnp.abs(response)]
+    )
+    noise, sound = jnp.sqrt(noise / len(force)), (worst < model.eps**-0.5) & (gain >= 0)
     no = jnp.asarray(False)
     return Solved(scale * step, scale * noise * jnp.abs(response), no, no, sound)

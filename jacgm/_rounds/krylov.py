@@ -61,10 +61,14 @@ class System(NamedTuple):
         return jnp.sqrt(self.model.steps)
 
     @property
+    def bend(self) -> Array:
+        """The curvature of Psi in each entry of x, as far as it is known and positive."""
+        return jnp.maximum(0 * self.root if self.face.bend is None else self.face.bend, 0)
+
+    @property
     def diagonal(self) -> Array:
         """About the curvature of F in each entry of x."""
-        bend = 0 if self.face.bend is None else jnp.maximum(self.face.bend, 0)
-        return self.model.diagonal + bend
+        return self.model.diagonal + self.bend
 
     def solve(self, force: Array, unfinished: Callable[[Iterate], Array]) -> Iterate:
         """Balance a force. The answer is a step in x / root, and the extra its change of gradient."""
@@ -83,53 +87,44 @@ class System(NamedTuple):
 def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Memory]:
     """The estimate at the model's point."""
     face = model.face(model.x - model.steps * model.gradient)
-    system, eps = System(model, face), model.eps
+    system, eps, free = System(model, face), model.eps, face.free
     weights, pull = jnp.sqrt(system.diagonal), model.gradient + model.times(face.z - model.x)
     force, irregular = -(pull + face.slope), vectors.irregular(pull.shape, pull.dtype)
-    free = face.free.astype(pull.dtype)
-    terms = (jnp.sqrt(model.diagonal) * model.x, free * (eps * jnp.abs(pull) + face.blur) / weights)
-    sizes, blur, count, signature, slopes, first = vectors.dots(
-        *((v, v) for v in terms),
-        (free, free),
-        (free, irregular),
-        (free, (face.slope != 0).astype(free.dtype)),
-        (free * force / weights,) * 2,
+    blur = jnp.where(free, (eps * jnp.abs(pull) + face.blur) / weights, 0)
+    effects, blur, first, count, signature, sloped, curved = vectors.reduce(
+        [model.diagonal * model.x**2, blur**2, jnp.where(free, force / weights, 0) ** 2]
+        + [free, free * irregular, face.slope != 0, system.bend > 0]
     )
-    width, noise = jnp.sqrt(jnp.maximum(count, 1)), eps * jnp.sqrt(sizes) + jnp.sqrt(blur)
+    width, noise = jnp.sqrt(jnp.maximum(count, 1)), jnp.sqrt(eps**2 * effects + blur)
     # More free entries than f has rows, and no penalty on them: x is certainly not unique.
-    loose = (count > model.problem.f._rank(model.point)) & (slopes == 0) & (face.bend is not None)
-    known = signature == memory.probed
-    goal = _AIM * limits.error * width
+    loose = (count > model.problem.f._rank(model.point)) & (sloped == 0) & (face.bend is not None)
+    known, allowed = signature == memory.probed, limits.error * width
 
     def unfinished(it: Iterate) -> Array:
         # Below its noise, the force has parts that a singular system cannot balance.
-        floor = jnp.where(known & (memory.flatness > eps), eps * jnp.sqrt(first), noise)
-        floor = jnp.maximum(floor, goal * jnp.minimum(it.flatness, memory.flatness))
-        crossed = jnp.min(model.kinks(face.z, system.root * it.answer)[0]) < 1
-        rough = jnp.where(crossed, _ROUGH, jnp.minimum(limits.progress, _ROUGH)) ** 2 * first
-        going = (it.square > jnp.maximum(floor**2, rough)) & (it.extent < limits.length**2)
-        return going & (it.steps < limits.products)
+        floor = jnp.where(known & (memory.flatness > eps), eps**2 * first, noise**2)
+        goal = _AIM * allowed * jnp.minimum(it.flatness, memory.flatness)
+        share = jnp.where(_is_cut(system, it), _ROUGH, jnp.minimum(limits.progress, _ROUGH))
+        enough = jnp.maximum(jnp.maximum(floor, goal**2), share**2 * first)
+        return (it.square > enough) & (it.extent < limits.length**2)
 
-    real = system.solve(force, unfinished)
-    step, left = system.root * real.answer, jnp.sqrt(real.square)
+    real = system.solve(force, lambda it: unfinished(it) & (it.steps < limits.products))
+    step, left, cut = system.root * real.answer, jnp.sqrt(real.square), _is_cut(system, real)
     flatness = jnp.minimum(real.flatness, memory.flatness)
-    near = jnp.sqrt(real.extent) + jnp.where(left > noise, left / flatness, 0)
-    wanted = ((near <= limits.error * width) | limits.wary) & (limits.products > 0)
-    budget = jnp.where(wanted & ~known & ~loose, limits.products, 0)
+    near = jnp.sqrt(real.extent) + jnp.where(left > noise, left / flatness, 0) <= allowed
+    probed = (near | limits.wary) & (limits.products > 0) & ~known & ~loose
     probe = system.solve(
-        weights * irregular, lambda it: (it.square > _PROBE_SHARE**2 / 3) & (it.steps < budget)
+        weights * irregular,
+        lambda it: probed & (it.square > _PROBE_SHARE**2 / 3) & (it.steps < limits.products),
     )
-    probed = budget > 0
     flatness = jnp.where(probed, jnp.minimum(probe.flatness, real.flatness), flatness)
     flatness = jnp.where(probe.singular, eps, jnp.maximum(flatness, eps))
     # A penalty that curves makes x unique, however little rounding lets that be seen.
-    curved = False if face.bend is None else jnp.any(face.bend > 0)
-    singular = (flatness <= eps) & ~jnp.asarray(curved)
+    singular = (flatness <= eps) & (curved == 0)
 
     hidden = jnp.where(singular & (left <= noise), 0, left / flatness)
-    rounding = eps * jnp.sqrt(sizes / flatness) + (jnp.sqrt(blur) + eps * limits.error) / flatness
-    rounding = jnp.where(singular, noise, rounding / width)
-    share, resolved = free / weights / width, flatness > model.problem.f._resolution
+    rounding = eps * jnp.sqrt(effects / flatness) + (jnp.sqrt(blur) + eps * limits.error) / flatness
+    share = free / weights / width
     found = Estimate(
         face.z,
         step,
@@ -137,16 +132,22 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
         real.extra,
         face.slope,
         *model.kinks(face.z, step),
+        cut,
         error=jnp.abs(face.z + step - model.x) + hidden * share,
-        rounding=rounding * share,
+        rounding=jnp.where(singular, noise, rounding / width) * share,
         singular=singular | loose,
         adrift=real.singular | ((real.extent >= limits.length**2) & (real.flatness < eps**0.5)),
-        sure=(limits.products > 0) & (loose | ((probed | known) & resolved)),
+        sure=(limits.products > 0)
+        & (loose | ((probed | known) & (flatness > model.problem.f._resolution))),
         gradients=0,
         products=1 + real.steps + probe.steps,
         proxes=1,
     )
     # What one solve finds of the flatness is kept only if no kink has cut its step short.
-    kept = probed | known | ((jnp.min(found.reach) >= 1) & ~real.singular)
-    flatness = jnp.where(kept, flatness, memory.flatness)
+    flatness = jnp.where(probed | known | ~(cut | real.singular), flatness, memory.flatness)
     return found, Memory(flatness, jnp.where(probed, signature, memory.probed))
+
+
+def _is_cut(system: System, it: Iterate) -> Array:
+    reach, _ = system.model.kinks(system.face.z, system.root * it.answer)
+    return vectors.reduce([reach < 1])[0] > 0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jacgm._iteration import guarantee, loop
 from jacgm._iteration.run import Run, begin
@@ -19,7 +19,7 @@ from jacgm._rounds.model import Estimate, Model, by_travel
 from jacgm._rounds.rules import Rules
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
-from jacgm._support.control import choose, once
+from jacgm._support.control import choose, once, packed_loop
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method
 
@@ -94,7 +94,7 @@ def solve(
         patience=none,
         first=jnp.asarray(True),
     )
-    end = lax.while_loop(
+    end = packed_loop(
         lambda old: old.run.status == RUNNING, lambda old: _round(problem, setting, old), first
     )
     return _solution(setting, end), end.run.state.x
@@ -113,9 +113,7 @@ def _round(problem: Problem, setting: _Setting, old: _Round) -> _Round:
     model = Model(
         problem._replace(metric=old.metric), x, gradient, product, found, run.state.L, run.value
     )
-    weights = jnp.sqrt(vectors.ravel_factors(variables.positive(found.diagonal), x.x))
-    intercept = vectors.ravel_factors((0, 1), x.x) > 0 if f.intercept else None
-    sizes = verdict.Sizes(jnp.abs(vectors.ravel(x.x)) + setting.origin, weights, intercept)
+    sizes = verdict.measure(model, found.diagonal, setting.origin)
     estimate, memory = _estimate(model, sizes, rules, old)
     review, status = verdict.review(old.review, model, sizes, estimate, run, rules)
     products = estimate.products + (0 if setting.constant else found.products)
@@ -126,12 +124,12 @@ def _round(problem: Problem, setting: _Setting, old: _Round) -> _Round:
     # Offer the Newton point.
     steps, whole = problem.psi._has_faces(x.x) and rules.newton, jnp.asarray(False)
     if steps is not False:
-        wanted, noise = steps & (status == RUNNING) & ~old.first, verdict.value_noise(model, run)
+        wanted = steps & (status == RUNNING) & ~old.first
         inner = variables.in_metric(problem, method, old.metric)[1]
-        run, whole = newton.offer(model, inner, run, estimate, wanted, noise)
+        run, whole = newton.offer(model, inner, run, estimate, wanted, sizes.noise)
 
     # Choose the variables, and run the method in them.
-    diagonal = variables.filled(problem, found.diagonal, gradient, run.value)
+    diagonal = variables.stiffness(problem, found, gradient, run.value)
     metric = _metric(problem, setting, diagonal, found.mean)
     run = _adopt(run, metric, rules, old.first)
     patience = jnp.clip(2 * old.patience, _PATIENCE, jnp.maximum(run.iterations, _PATIENCE))
@@ -170,8 +168,8 @@ def _estimate(
     )
     progress = f._resolution if f._quadratic else old.review.residual
     limits = krylov.Limits(
-        error=sizes.allowance(rules.tol),
-        length=vectors.norm(sizes.effects) * jnp.where(rules.newton, newton.FARTHEST, rules.tol),
+        error=rules.tol * sizes.allowance,
+        length=sizes.effect * jnp.where(rules.newton, newton.FARTHEST, rules.tol),
         progress=jnp.where(rules.newton, progress, 0),
         products=jnp.where(wanted, jnp.maximum(budget, old.patience), 0),
         wary=wary,
@@ -237,9 +235,10 @@ def _origin(problem: Problem, run: Run) -> tuple[Array, Run]:
 
     def test(_: Array) -> Array:
         zero = vectors.zeros_like(run.state.x.x)
-        return vectors.largest(problem.descend(zero, problem.gradient(zero), run.state.L)) == 0
+        moved = vectors.ravel(problem.descend(zero, problem.gradient(zero), run.state.L))
+        return vectors.reduce([jnp.abs(moved)])[0] == 0
 
-    away = jnp.any(sizes) & (run.status == RUNNING)
+    away = (vectors.reduce([sizes])[0] > 0) & (run.status == RUNNING)
     run = run.spend(f=away & problem.f._costly_secant, grad=away, prox=away)
     return jnp.where(once(away, test, jnp.asarray(False)), sizes, 0), run
 

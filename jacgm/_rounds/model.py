@@ -50,6 +50,7 @@ class Estimate(NamedTuple):
         pull, push: the gradient of the quadratic at `start`, and its change over the step.
         slope: the penalty's slope along the face.
         reach, parked: where the step meets kinks, as in `Kinks`.
+        cut: whether it meets any.
         error: the size of each entry's error.
         rounding: how much more of it rounding may hide.
         singular: whether some direction on the face has no curvature, so that x is not unique.
@@ -65,6 +66,7 @@ class Estimate(NamedTuple):
     slope: Array
     reach: Array
     parked: Array
+    cut: Array
     error: Array
     rounding: Array
     singular: Array
@@ -103,22 +105,20 @@ class Model:
             vectors.finite_or_zero(value),
         )
         self.eps, self.user_gradient, self._product = problem.epsilon(p.x), gradient, product
-        diagonal = variables.positive(found.diagonal)
+        diagonal = found.diagonal
         if found.matrix is not None:
-            own = jnp.abs(jnp.diagonal(found.matrix))
-            own = variables.positive(own)
-            diagonal = curvature.like_x(own, p.x)
+            diagonal, _, _ = curvature.positive(jnp.abs(jnp.diagonal(found.matrix)), p.x)
         self._frame = Metric(None, found.mean if found.matrix is None else None)
         self.x = ravel(self._frame.centred(p.x))
         self.gradient = ravel(self._frame.centred_gradient(gradient))
         self.diagonal = vectors.ravel_factors(diagonal, p.x)
         metric = variables.adapted_metric(problem, diagonal, None)
         own, given = (vectors.ravel_factors(m.times(1), p.x) for m in (metric, problem.metric))
-        self.stiffest = jnp.max(given * self.diagonal)
         if found.matrix is None:
-            L *= jnp.max(own / given)
-        else:  # Gershgorin's bound
-            L = jnp.max(jnp.abs(found.matrix * jnp.sqrt(own)) @ jnp.ones_like(own) * jnp.sqrt(own))
+            bounds = L * own / given
+        else:  # Gershgorin's
+            bounds = jnp.sqrt(own) * jnp.sum(jnp.abs(found.matrix) * jnp.sqrt(own), axis=1)
+        self.stiffest, L = vectors.reduce(peaks=[given * self.diagonal, bounds])
         self.layout = metric.times(1 / jnp.clip(L, 1, len(self.x)))
         self.steps = vectors.ravel_factors(self.layout, p.x)
 
@@ -174,7 +174,7 @@ class Model:
         if psi._has_slope(x):
             exact = slope_of(z)
             gap = project(root * (slope - exact))
-            agrees = vectors.norm(gap) <= PROX_ROUNDING * vectors.norm(root * blur)
+            agrees = vectors.reduce([gap**2 - (PROX_ROUNDING * root * blur) ** 2])[0] <= 0
             slope, blur = vectors.where(agrees, (exact, 0 * blur), (slope, blur))
         free = project(vectors.irregular(v.shape, v.dtype)) != 0
         return Face(z, slope, jnp.where(free, blur, 0), project, free, None)
@@ -185,4 +185,4 @@ def by_travel(model: Model, previous: Array, sure: Array) -> Estimate:
     x, no = model.x, jnp.asarray(False)
     step = (model.prox(x - model.steps * model.gradient) - x) / (model.steps * model.diagonal)
     error, zero = jnp.abs(ravel(model.point.x) - previous) + jnp.abs(step), 0 * x
-    return Estimate(x, zero, zero, zero, zero, zero, zero, error, zero, no, no, sure, 0, 0, 1)
+    return Estimate(x, zero, zero, zero, zero, zero, zero, no, error, zero, no, no, sure, 0, 0, 1)

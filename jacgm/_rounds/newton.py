@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jacgm._iteration import guarantee, line_search, loop
 from jacgm._iteration.run import Run
 from jacgm._rounds.model import Estimate, Model
 from jacgm._support import vectors
+from jacgm._support.control import packed_loop
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method
 
@@ -34,9 +35,9 @@ def offer(
     `noise` is the rounding in a value of F. Within it, gradients tell whether F fell.
     """
     (f, psi, _), x = model.problem, model.point
-    psi_x, weights = psi(x.x), jnp.sqrt(model.diagonal)
-    size, length = (vectors.norm(weights * v) for v in (model.x, estimate.step))
-    longest = vectors.positive_or(FARTHEST * size / length)
+    psi_x = psi(x.x)
+    size, length = vectors.reduce([model.diagonal * v**2 for v in (model.x, estimate.step)])
+    longest = vectors.positive_or(FARTHEST * jnp.sqrt(size / length))
     gradient = model.gradient if model.matrix is None else estimate.pull  # which may be cleaned
 
     def attempt(trial: _Trial) -> _Trial:
@@ -49,10 +50,10 @@ def offer(
         f_z, secant = f._value_and_secant(x, model.user_gradient, point)
         psi_z = psi(point.x)
         value = (f_z + psi_z).astype(run.value.dtype)
-        change = vectors.dot(gradient, z - model.x) + secant() / 2 + (psi_z - psi_x)
-        work = vectors.dot(jnp.abs(gradient), jnp.abs(z)) + jnp.abs(psi_x)
+        change, work = vectors.reduce([gradient * (z - model.x), jnp.abs(gradient * z)])
+        change += secant() / 2 + (psi_z - psi_x)
         rounding = line_search.SLACK * model.eps
-        fell = change <= rounding * work + (2 * rounding * size) ** 2
+        fell = change <= rounding * (work + jnp.abs(psi_x) + 4 * rounding * size)
         accepted = jnp.where(jnp.abs(value - run.value) <= noise, fell, value < run.value)
         accepted &= jnp.isfinite(value)
         share = jnp.where(accepted, share, jnp.minimum(share / 2, longest))
@@ -60,7 +61,7 @@ def offer(
 
     wanted &= (length > 0) & (length < jnp.inf)
     first = _Trial(jnp.ones_like(run.value), x, run.value, jnp.asarray(False), jnp.int32(0))
-    end = lax.while_loop(lambda t: wanted & ~t.accepted & (t.count < _MOST_TRIALS), attempt, first)
+    end = packed_loop(lambda t: wanted & ~t.accepted & (t.count < _MOST_TRIALS), attempt, first)
     moved = run._replace(
         state=loop.halt(method, run.state._replace(x=end.point)),
         value=end.value,
@@ -74,4 +75,4 @@ def offer(
         psi=end.count + 1,
         prox=end.count,
     )
-    return run, end.accepted & (end.share == 1) & (jnp.min(estimate.reach) >= 1)
+    return run, end.accepted & (end.share == 1) & ~estimate.cut

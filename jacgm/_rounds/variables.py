@@ -6,6 +6,7 @@ from jax import Array
 
 from jacgm._metric import Metric
 from jacgm._problem import Problem
+from jacgm._rounds.curvature import Curvature, is_invertible
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree, with_precision
 from jacgm._support.vectors import positive_or
@@ -40,27 +41,23 @@ def in_metric(problem: Problem, method: Method, metric: Metric) -> tuple[Problem
     return problem._replace(metric=metric), method
 
 
-def filled(problem: Problem, diagonal: PyTree, gradient: PyTree, value: Array) -> PyTree:
-    """A positive diagonal, also where f has little or no curvature at this point.
+def stiffness(problem: Problem, found: Curvature, gradient: PyTree, value: Array) -> PyTree:
+    """The diagonal for the method's steps, also where f has little or no curvature at this point.
 
     A smooth convex f that stays positive has a curvature of gradient² / (2 f) somewhere, which has
     the right units for any f. An entry with neither gets the shortest step of the others.
     """
-    if problem.f._columns is None:
-        root = jnp.sqrt(2 * jnp.abs(value))
-        implied = jax.tree.map(lambda g: positive_or((jnp.abs(g) / root) ** 2, 0), gradient)
-        choose = positive_or if problem.f._quadratic else jnp.maximum
-        diagonal = vectors.cast_like(jax.tree.map(choose, diagonal, implied), diagonal)
-    return positive(diagonal, steepest=True)
 
+    def fill(diagonal: Array, curved: Array, g: Array) -> Array:
+        implied = positive_or(jnp.abs(g) ** 2 / jnp.abs(2 * value), 0).astype(value.dtype)
+        if problem.f._columns is not None:
+            return jnp.where(curved, diagonal, found.steepest)
+        steeper = diagonal if problem.f._quadratic else jnp.maximum(diagonal, implied)
+        return jnp.where(
+            curved, steeper, jnp.where(is_invertible(implied), implied, found.steepest)
+        )
 
-def positive(diagonal: PyTree, steepest: bool = False) -> PyTree:
-    """The diagonal, with its flattest or `steepest` entry in place of those too small to invert."""
-    info = jnp.finfo(vectors.scalar_dtype(diagonal))
-    usable = jax.tree.map(lambda d: jnp.where(d > info.tiny / info.eps, d, jnp.inf), diagonal)
-    known = jax.tree.map(vectors.finite_or_zero, usable)
-    stand_in = positive_or(vectors.largest(known) if steepest else vectors.least(usable))
-    return jax.tree.map(lambda d: positive_or(d, stand_in), usable)
+    return jax.tree.map(fill, found.diagonal, found.curved, gradient)
 
 
 def adapted_metric(problem: Problem, diagonal: PyTree, mean: Array | None) -> Metric:

@@ -10,6 +10,7 @@ of its curvature, which no choice of units changes. `residual` is the largest of
   as at least a typical one, and at most as those others together.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from jacgm._results import RUNNING, Status
 from jacgm._rounds.model import Estimate, Model
 from jacgm._rounds.rules import Rules
 from jacgm._support import vectors
+from jacgm._support.arrays import PyTree
 from jacgm._support.vectors import ratio
 
 # An entry, or its error, counts as real at this many times its rounding.
@@ -59,7 +61,7 @@ class Review(NamedTuple):
 
     residual: Array
     value: Array
-    records: Array
+    records: tuple[Array, ...]
     strikes: Array
     length: Array
     gain: Array
@@ -71,84 +73,96 @@ class Review(NamedTuple):
 def begin(value: Array) -> Review:
     """The review before the first look."""
     inf, none = jnp.full_like(value, jnp.inf), jnp.int32(0)
-    return Review(inf, inf, jnp.full(3, inf), none, inf, inf, none, -inf, jnp.asarray(False))
+    return Review(inf, inf, (inf, inf, inf), none, inf, inf, none, -inf, jnp.asarray(False))
 
 
 class Sizes(NamedTuple):
-    """What errors are measured against: the size of each entry, and the weight of its effect.
+    """What errors are measured against.
 
-    `intercept` marks the entries of one, if f is known to have it.
+    Attributes:
+        entries, weights: the size of each entry, and the factor that makes it an effect.
+        lesser: all entries but the intercept, or but the one of largest effect.
+        norm, effect: the norms of the entries and of their effects.
+        allowance: the effect of an error that a tol of 1 allows in every entry at once.
+        noise: the rounding in a value of F, with the cancellation inside f.
     """
 
     entries: Array
     weights: Array
-    intercept: Array | None
-
-    @property
-    def effects(self) -> Array:
-        """The effect of each entry on f."""
-        return self.entries * self.weights
-
-    def typical(self, counted: Array) -> Array:
-        """The harmonic mean of some effects: at most their number times the smallest."""
-        counted &= self.effects > 0
-        return ratio(jnp.sum(counted), jnp.sum(jnp.where(counted, 1 / self.effects, 0)))
-
-    def allowance(self, tol: Array) -> Array:
-        """The effect of an error that tol allows in every entry at once."""
-        counted = self.entries > 0
-        spread = vectors.norm(jnp.where(counted, 1 / self.weights, 0))
-        return tol * jnp.minimum(self.typical(counted), ratio(vectors.norm(self.entries), spread))
+    lesser: Array
+    norm: Array
+    effect: Array
+    allowance: Array
+    noise: Array
 
 
-def residuals(sizes: Sizes, estimate: Estimate, eps: float) -> tuple[Array, Array]:
-    """The residual, and what it comes to once rounding has ended all progress."""
-    rounding = estimate.rounding + eps / 2 * sizes.entries
-    error, effects = jnp.hypot(estimate.error, rounding), sizes.effects
-    # Each is brought near 1, since its squares may be out of range.
-    unit, top = (vectors.positive_or(jnp.max(v)) for v in (sizes.entries, effects))
-    lesser = effects < top if sizes.intercept is None else ~sizes.intercept
-    parts = [error / unit, sizes.entries / unit, error * sizes.weights / top, effects / top]
-    parts += [jnp.where(lesser, part, 0) for part in parts[2:]]
-    norms = jnp.sqrt(jnp.stack(vectors.dots(*((v, v) for v in parts))))
-    # If the others are 0 but for their error, they have no size to compare with.
-    rest = jnp.where(norms[5] > _DISTINCT * norms[4], norms[5], norms[3])
-    settled = jnp.max(ratio(norms[::2], norms[1::2].at[2].set(rest)))
-    removable = jnp.maximum(estimate.error - _DISTINCT * rounding, 0) * sizes.weights
-    own = jnp.clip(effects, sizes.typical(sizes.entries > _DISTINCT * rounding), top * rest)
-    residual = jnp.maximum(settled, jnp.max(ratio(removable, own)))
-    return vectors.where(jnp.isnan(residual), (jnp.inf, jnp.inf), (residual, settled))
-
-
-def value_noise(model: Model, run: Run) -> Array:
-    """The rounding in a value of F, with the cancellation inside f."""
-    terms = vectors.dot(
-        model.x, model.diagonal * model.x + jnp.abs(model.gradient) * jnp.sign(model.x)
+def measure(model: Model, diagonal: PyTree, origin: Array) -> Sizes:
+    """The sizes at the model's point. `origin` is added to those of the entries."""
+    x = model.point.x
+    entries, weights = (
+        jnp.abs(vectors.ravel(x)) + origin,
+        jnp.sqrt(vectors.ravel_factors(diagonal, x)),
     )
-    return vectors.finite_or_zero(SLACK * model.eps * (jnp.abs(run.value) + terms))
+    effects, used = entries * weights, entries > 0
+    terms = model.diagonal * model.x**2 + jnp.abs(model.gradient * model.x)
+    sums = [
+        entries**2,
+        effects**2,
+        used,
+        *(jnp.where(used, 1 / v, 0) for v in (effects, weights**2)),
+    ]
+    square, effect, count, inverses, give, terms, top = vectors.reduce([*sums, terms], [effects])
+    return Sizes(
+        entries,
+        weights,
+        vectors.ravel_factors((1, 0), x) > 0 if model.problem.f.intercept else effects < top,
+        jnp.sqrt(square),
+        jnp.sqrt(effect),
+        allowance=jnp.minimum(ratio(count, inverses), jnp.sqrt(ratio(square, give))),
+        noise=vectors.finite_or_zero(SLACK * model.eps * (jnp.abs(model.value) + terms)),
+    )
+
+
+def residuals(model: Model, sizes: Sizes, estimate: Estimate) -> tuple[Array, Array]:
+    """The residual, and what it comes to once rounding has ended all progress."""
+    rounding = estimate.rounding + model.eps / 2 * sizes.entries
+    error, effects = estimate.error + rounding, sizes.entries * sizes.weights
+    misses, distinct = error * sizes.weights, sizes.entries > _DISTINCT * rounding
+    lesser = [jnp.where(sizes.lesser, v**2, 0) for v in (misses, effects)]
+    off, miss, lesser_miss, lesser_effect, count, inverses = vectors.reduce(
+        [error**2, misses**2, *lesser, distinct, jnp.where(distinct, 1 / effects, 0)]
+    )
+    # If the others are 0 but for their error, they have no size to compare with.
+    rest = jnp.where(lesser_effect > _DISTINCT**2 * lesser_miss, lesser_effect, sizes.effect**2)
+    pairs = (off, sizes.norm**2), (miss, sizes.effect**2), (lesser_miss, rest)
+    settled = jnp.sqrt(functools.reduce(jnp.maximum, (ratio(*pair) for pair in pairs)))
+    # The typical effect is their harmonic mean, which is at most their number times the smallest.
+    own = jnp.clip(effects, ratio(count, inverses), jnp.sqrt(rest))
+    removable = jnp.maximum(estimate.error - _DISTINCT * rounding, 0) * sizes.weights
+    residual = jnp.maximum(settled, vectors.reduce(peaks=[ratio(removable, own)])[0])
+    # Nor has an x that is all 0 but for rounding.
+    lost = sizes.effect**2 + miss <= (SLACK * model.eps) ** 2 * jnp.abs(model.value)
+    found = residual, jnp.where(lost, model.eps, settled)
+    return vectors.where(jnp.isnan(residual), (jnp.inf, jnp.inf), found)
 
 
 def review(
     old: Review, model: Model, sizes: Sizes, estimate: Estimate, run: Run, rules: Rules
 ) -> tuple[Review, Array]:
     """The review after a look at x, and the status."""
-    residual, settled = residuals(sizes, estimate, model.eps)
-    # An x that is 0 but for rounding has no size to compare with.
-    lost = vectors.norm(sizes.effects + estimate.error * sizes.weights)
-    settled = jnp.where(lost <= SLACK * model.eps * jnp.abs(run.value) ** 0.5, model.eps, settled)
-    new = _progress(old, model, estimate, run, residual)
-
+    residual, settled = residuals(model, sizes, estimate)
+    new = _progress(old, model, sizes, estimate, run, residual)
     unexplained = _UNEXPLAINED * len(model.x) * model.stiffest < run.state.L
     rounded = run.stride.murky & ~unexplained
     stalled = new.strikes >= jnp.where(rounded, _STRIKES_NEAR_ROUNDING, _STRIKES)
-    residual = jnp.where(stalled, settled, residual)
-    spent, tol = run.iterations >= rules.max_iter, jnp.where(stalled, rules.last_tol, rules.tol)
-    converged = estimate.sure & ~estimate.adrift & (residual <= tol) & jnp.isfinite(run.value)
-    status = jnp.select(
-        [converged, stalled & rounded, stalled, spent],
-        [Status.CONVERGED, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED, Status.MAX_ITER],
-        RUNNING,
-    )
+
+    settling = stalled | (rounded & (new.strikes >= _STRIKES_NEAR_ROUNDING - 1))
+    residual = jnp.where(settling & ((settled <= rules.last_tol) | stalled), settled, residual)
+    converged = estimate.sure & ~estimate.adrift & jnp.isfinite(run.value)
+    converged &= residual <= jnp.where(settling, rules.last_tol, rules.tol)
+    status = jnp.where(run.iterations >= rules.max_iter, Status.MAX_ITER, RUNNING)
+    failure = jnp.where(rounded, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
+    status = jnp.where(converged, Status.CONVERGED, jnp.where(stalled, failure, status))
     # If psi calls its own prox infeasible, its set is empty or its two functions disagree.
     status = jnp.where((run.iterations > 0) & jnp.isinf(run.value), Status.NON_FINITE, status)
     new = new._replace(residual=residual)
@@ -167,7 +181,9 @@ def final_status(review: Review, value: Array, status: Array, clean: Array | boo
     return jnp.where(ended & ran_off, Status.NO_MINIMUM, status).astype(jnp.int32)
 
 
-def _progress(old: Review, model: Model, estimate: Estimate, run: Run, residual: Array) -> Review:
+def _progress(
+    old: Review, model: Model, sizes: Sizes, estimate: Estimate, run: Run, residual: Array
+) -> Review:
     """Update the evidence on progress, and on whether F has a minimum."""
     step = estimate.start + estimate.step - model.x
     gain, square, outward, growth, penalty = vectors.dots(
@@ -178,9 +194,9 @@ def _progress(old: Review, model: Model, estimate: Estimate, run: Run, residual:
         (jnp.abs(model.x), jnp.abs(estimate.slope)),
     )
     length = jnp.sqrt(square)
-    measures = jnp.stack([residual, run.state.L * run.stride.length, run.state.L])
-    record = measures < _RECORD * old.records
-    progress = record.any() | (run.value < old.value - value_noise(model, run))
+    measures = residual, run.state.L * run.stride.length, run.state.L
+    better = [new < _RECORD * record for new, record in zip(measures, old.records, strict=True)]
+    progress = functools.reduce(jnp.logical_or, better, run.value < old.value - sizes.noise)
     # A penalty that grows along the step will end it.
     receding = (outward > 0) & (growth <= default_tolerance(model.eps) * penalty)
     receding &= (length > _LENGTH_KEPT * old.length) & (gain < _GAIN_KEPT * old.gain)
@@ -189,7 +205,7 @@ def _progress(old: Review, model: Model, estimate: Estimate, run: Run, residual:
     return Review(
         residual,
         value=jnp.minimum(old.value, run.value),
-        records=jnp.where(record, measures, old.records),
+        records=tuple(map(jnp.where, better, measures, old.records)),
         strikes=jnp.where(progress, 0, old.strikes + 1),
         length=length,
         gain=gain,

@@ -66,10 +66,9 @@ class Gram(Loss):
     def _tangent(self, v: PyTree) -> Point:
         centred = Metric(None, self.mean).centred(v)
         w = self._columns.coefficients(centred)
-        # float32 has a narrow range, and the distance to the anchor goes to 0.
-        peak = vectors.positive_or(vectors.largest(w))
-        product = jnp.matmul(self.matrix, (w / peak).astype(jnp.float32), precision="highest")
-        product = peak * product.astype(w.dtype)
+        product = jnp.matmul(self.matrix, w.astype(jnp.float32), precision="highest").astype(
+            w.dtype
+        )
         if self.mean is None:
             return Point(v, product)
         pull = self.mass * centred[1]
@@ -80,13 +79,13 @@ class Gram(Loss):
 
     def _value(self, p: Point) -> Array:
         middle = vectors.add_scaled(self.gradient, 0.5, p.image)
-        return self.value + vectors.dot(vectors.sub(p.x, self.anchor), middle)
+        return self.value + vectors.dots((vectors.sub(p.x, self.anchor), middle))[0]
 
     def _gradient(self, p: Point) -> PyTree:
         return vectors.add_scaled(p.image, 1, self.gradient)
 
     def _secant(self, y: Point, z: Point) -> Array:
-        return vectors.dot(vectors.sub(z.image, y.image), vectors.sub(z.x, y.x))
+        return vectors.dots((vectors.sub(z.image, y.image), vectors.sub(z.x, y.x)))[0]
 
 
 def _gram(A: Array, weights: Array, mean: Array | None) -> Array:

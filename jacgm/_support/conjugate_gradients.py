@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jacgm._support.arrays import Numeric
+from jacgm._support.control import packed_loop
 from jacgm._support.vectors import dots, epsilon, ratio
 
 
@@ -69,4 +70,4 @@ def conjugate_gradients(
     (square,) = dots((b, b / diagonal))
     origin, zero, no = jnp.zeros_like(b), jnp.zeros_like(square), jnp.asarray(False)
     first = Iterate(origin, origin, b, b / diagonal, square, zero, zero, no, jnp.int32(0))
-    return lax.while_loop(continues, improve, first)
+    return packed_loop(continues, improve, first)

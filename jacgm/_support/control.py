@@ -1,12 +1,54 @@
-"""Branches that cost nothing where they are not taken, also in a batch or while tracing."""
+"""Control flow that is cheap to compile, and costs nothing where it is not taken."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
+
+
+def packed_loop(
+    going: Callable[[PyTree], Array], body: Callable[[PyTree], PyTree], first: PyTree
+) -> PyTree:
+    """`lax.while_loop`, with the scalars of each type carried as one vector.
+
+    On the CPU, XLA compiles a kernel for each array that a loop carries, at about 15 ms each.
+    """
+    leaves, structure = jax.tree.flatten(first)
+    types = [jnp.result_type(leaf) for leaf in leaves]
+    groups: dict[Any, list[int]] = {}
+    for i, (leaf, dtype) in enumerate(zip(leaves, types, strict=True)):
+        if jnp.ndim(leaf) == 0:
+            groups.setdefault(dtype if dtype.kind in "fc" else jnp.dtype("int32"), []).append(i)
+
+    def pack(carry: PyTree) -> PyTree:
+        leaves = structure.flatten_up_to(carry)
+        rows = [row([leaves[i] for i in places], dtype) for dtype, places in groups.items()]
+        return rows, [leaf if jnp.ndim(leaf) else None for leaf in leaves]
+
+    def unpack(packed: PyTree) -> PyTree:
+        rows, leaves = packed[0], list(packed[1])
+        for vector, places in zip(rows, groups.values(), strict=True):
+            for k, i in enumerate(places):
+                leaves[i] = lax.index_in_dim(vector, k, keepdims=False).astype(types[i])
+        return structure.unflatten(leaves)
+
+    return unpack(
+        lax.while_loop(lambda c: going(unpack(c)), lambda c: pack(body(unpack(c))), pack(first))
+    )
+
+
+def row(scalars: Sequence[Numeric], dtype: Any) -> Array:
+    """Scalars as a vector. XLA fuses a chain of selections, which it does not do for a stack."""
+    places, vector = np.arange(len(scalars)), jnp.zeros(len(scalars), dtype)
+    for k, scalar in enumerate(scalars):
+        vector = jnp.where(places == k, jnp.asarray(scalar, dtype), vector)
+    return vector
 
 
 def once(condition: Numeric, fn: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
@@ -16,7 +58,7 @@ def once(condition: Numeric, fn: Callable[[PyTree], PyTree], value: PyTree) -> P
     """
     if isinstance(condition, bool):
         return fn(value) if condition else value
-    return lax.while_loop(lambda c: c[0], lambda c: (~c[0], fn(c[1])), (condition, value))[1]
+    return packed_loop(lambda c: c[0], lambda c: (~c[0], fn(c[1])), (condition, value))[1]
 
 
 def choose(condition: Numeric, yes: Callable[[], PyTree], no: Callable[[], PyTree]) -> PyTree:

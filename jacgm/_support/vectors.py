@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -119,17 +119,30 @@ def dots(*pairs: tuple[PyTree, PyTree]) -> tuple[Array, ...]:
 
 @jax.custom_jvp
 def _sums(*terms: Array) -> tuple[Array, ...]:
-    if terms[0].size > _LONGEST_SERIAL_SUM or len({term.dtype for term in terms}) > 1:
-        return tuple(map(jnp.sum, terms))
-    zeros = (np.zeros((), terms[0].dtype),) * len(terms)
-    return tuple(lax.reduce(terms, zeros, _add_each, tuple(range(terms[0].ndim))))
+    return reduce(terms)
 
 
 _sums.defjvp(lambda terms, tangents: (_sums(*terms), tuple(map(jnp.sum, tangents))))
 
 
-def _add_each(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-    return tuple(map(operator.add, a, b))
+def reduce(sums: Sequence[Array] = (), peaks: Sequence[Array] = ()) -> tuple[Array, ...]:
+    """The sums of some arrays of one shape, and then the largest entries of others. No derivative.
+
+    XLA compiles all of these as one kernel, where it would take three for each `jnp.sum`.
+    """
+    terms, count = (*sums, *peaks), len(sums)
+    dtype = jnp.result_type(*terms, 0.0)
+    terms = tuple(term.astype(dtype) for term in terms)
+    if terms[0].size > _LONGEST_SERIAL_SUM:
+        return (*map(jnp.sum, terms[:count]), *map(jnp.max, terms[count:]))
+
+    def combine(a: Sequence[Array], b: Sequence[Array]) -> tuple[Array, ...]:
+        return (*map(lax.add, a[:count], b[:count]), *map(lax.max, a[count:], b[count:]))
+
+    operands = terms * 2 if len(terms) == 1 else terms  # it would split up a lone reduction too
+    count *= len(operands) // len(terms)
+    starts = tuple(np.array(0 if i < count else -np.inf, dtype) for i in range(len(operands)))
+    return lax.reduce(operands, starts, combine, tuple(range(terms[0].ndim)))[: len(terms)]
 
 
 def pairwise_dots(a: PyTree, b: PyTree) -> Array:

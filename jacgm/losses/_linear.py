@@ -117,8 +117,10 @@ class Outer(Linear):
     def _secant(self, y: Point, z: Point) -> Array:
         step = vectors.sub(z.image, y.image)
         if self._quadratic:  # then a target, however large, drops out exactly
-            return vectors.dot(self._image_curvature(y)(step), step)
-        return vectors.dot(vectors.sub(self._slope(z.image), self._slope(y.image)), step)
+            change = self._image_curvature(y)(step)
+        else:
+            change = vectors.sub(self._slope(z.image), self._slope(y.image))
+        return vectors.dots((change, step))[0]
 
 
 class Composed(Outer):
