@@ -32,7 +32,16 @@ Entry = TypeVar("Entry", bound=Callable[..., Solution])
 class Options(Module):
     """Numbers are leaves, so changing one compiles nothing. The rest shapes the program."""
 
-    _static = ("free", "rescale", "by_columns", "newton", "unroll", "working_set", "progress")
+    _static = (
+        "free",
+        "rescale",
+        "by_columns",
+        "newton",
+        "unroll",
+        "working_set",
+        "progress",
+        "lean",
+    )
 
     def __init__(
         self,
@@ -89,7 +98,7 @@ class Options(Module):
         self.sizes, self.by_columns = _as_sizes(scale, task), isinstance(scale, str)
         self.rescale, self.newton = scale is None or self.by_columns, bool(newton)
         self.working_set = working_set
-        self.progress = bool(progress)
+        self.progress, self.lean = bool(progress), False
         if progress:
             bar.require_tqdm()
         self._seal()
@@ -132,6 +141,7 @@ class Options(Module):
             rescale=self.rescale and self.is_free,
             newton=self.newton and self.is_free,
             few=curvature.is_few(task.x0),
+            lean=self.lean,
             sizes=lax.stop_gradient(self.sizes),
             by_columns=self.by_columns,
             watch=functools.partial(bar.report, max_iter) if watched else None,

@@ -1,9 +1,11 @@
 """`minimize`: check the arguments, run one compiled program, and report."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -11,7 +13,7 @@ from jacgm._api.options import Options, takes_options
 from jacgm._api.task import Task, make_task
 from jacgm._derivatives import implicit, unrolled
 from jacgm._iteration.run import lifted
-from jacgm._results import ConvergenceWarning, Solution, Status, status_codes
+from jacgm._results import UNFINISHED, ConvergenceWarning, Solution, Status, status_codes
 from jacgm._rounds import loop, variables
 from jacgm._stand_ins import stages
 from jacgm._stand_ins.gram import Gram
@@ -19,7 +21,7 @@ from jacgm._support import batching, progress, vectors
 from jacgm._support.arrays import PyTree, is_traced
 from jacgm._support.module import is_valid, unpacked
 from jacgm._support.opaque import reveal
-from jacgm._support.tracing import compiled
+from jacgm._support.tracing import MAX_PROGRAMS, compiled
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
 
@@ -57,7 +59,32 @@ def minimize(
     """
     task = make_task(f, x0, psi, args, method, has_aux)
     inputs = task, Options(task, **options)
-    return warn_on_failure(reveal(compiled(_minimize, *inputs)), inputs)
+    return warn_on_failure(reveal(_run(*inputs)), inputs)
+
+
+def _run(task: Task, options: Options) -> Solution:
+    """Outside a trace, first try a lean program, which compiles in half the time.
+
+    It is the start of the whole one, so the answer is the same. Once it has fallen short, problems
+    of that type go straight to the whole program.
+    """
+    leaves, structure = jax.tree.flatten((task, options))
+    if is_traced((leaves, jnp.zeros(()))) or options.progress:
+        return compiled(_minimize, task, options)
+    shortfalls = _shortfalls(structure, tuple(map(jax.typeof, leaves)))
+    if shortfalls:
+        return compiled(_minimize, task, options)
+    tried = compiled(_minimize, task, options._replace(lean=True))
+    if UNFINISHED not in status_codes(tried.status):
+        return tried
+    shortfalls.append(True)
+    solution = compiled(_minimize, task, options)
+    return solution._replace(counts=solution.counts.plus(tried.counts))
+
+
+@functools.lru_cache(MAX_PROGRAMS)
+def _shortfalls(structure: Any, types: tuple[Any, ...]) -> list[bool]:
+    return []
 
 
 def warn_on_failure(solution: Solution, inputs: PyTree) -> Solution:
@@ -111,6 +138,8 @@ def differentiable(task: Task, options: Options, found: Solution) -> Solution:
 @vectors.standard_promotion()
 def _minimize(task: Task, options: Options) -> Solution:
     constants = lax.stop_gradient((task, options))
+    if options.lean:  # then there is no batch
+        return differentiable(task, options, search(*constants)[0])
     if not options.progress:
         found = batching.in_pieces(lambda inputs: search(*inputs)[0], constants)
         return differentiable(task, options, found)

@@ -32,8 +32,11 @@ class _Walk(NamedTuple):
     unfinished: Array
 
 
-def estimate(model: Model, wanted: Array, wary: Array) -> Estimate:
-    """The estimate at the model's point, if it is `wanted`. `wary` asks for the careful way."""
+def estimate(model: Model, wanted: Array, wary: Array, lean: bool) -> Estimate:
+    """The estimate at the model's point, if it is `wanted`. `wary` asks for the careful way.
+
+    A `lean` estimate is not `sure` wherever it would need that way.
+    """
 
     def carefully(plain: Estimate) -> Estimate:
         found = spectrum.analyse(model)
@@ -53,7 +56,7 @@ def estimate(model: Model, wanted: Array, wary: Array) -> Estimate:
         return solve_plainly(model, face, -(pull + face.slope))
 
     plain = _walk(model, model.gradient, model.times, solve, wanted & ~wary)
-    return once(wanted & ~plain.sure, carefully, plain)
+    return plain if lean else once(wanted & ~plain.sure, carefully, plain)
 
 
 def _walk(

@@ -12,7 +12,7 @@ from jacgm._iteration.run import Run, begin
 from jacgm._iteration.survey import begin_surveyed
 from jacgm._metric import Metric
 from jacgm._problem import Problem
-from jacgm._results import RUNNING, Solution, State, Status
+from jacgm._results import RUNNING, UNFINISHED, Solution, State, Status
 from jacgm._rounds import curvature, factored, krylov, newton, variables, verdict
 from jacgm._rounds.curvature import Curvature
 from jacgm._rounds.model import Estimate, Model, by_travel
@@ -116,15 +116,17 @@ def _round(problem: Problem, setting: _Setting, old: _Round) -> _Round:
     sizes = verdict.measure(model, found.diagonal, setting.origin)
     estimate, memory = _estimate(model, sizes, rules, old)
     review, status = verdict.review(old.review, model, sizes, estimate, run, rules)
+    if rules.lean and rules.few:
+        status = jnp.where(estimate.sure | old.first, status, UNFINISHED)
     products = estimate.products + (0 if setting.constant else found.products)
     gradients = 1 + estimate.gradients + (0 if f._is_smooth(x) else products)
-    run = run._replace(status=status)
+    run = run._replace(status=jnp.where(run.status == RUNNING, status, run.status))
     run = run.spend(f=gradients * f._costly_secant, grad=gradients, prox=estimate.proxes)
 
     # Offer the Newton point.
     steps, whole = problem.psi._has_faces(x.x) and rules.newton, jnp.asarray(False)
     if steps is not False:
-        wanted = steps & (status == RUNNING) & ~old.first
+        wanted = steps & (run.status == RUNNING) & ~old.first
         inner = variables.in_metric(problem, method, old.metric)[1]
         run, whole = newton.offer(model, inner, run, estimate, wanted, sizes.noise)
 
@@ -156,11 +158,12 @@ def _estimate(
 ) -> tuple[Estimate, krylov.Memory]:
     """The error of x, in whichever way the problem allows. The first look only sets the metric."""
     f, psi, _ = model.problem
-    wanted, wary = ~old.first, old.review.strikes > 0
+    # In a batch, an instance that has finished goes through the rounds too.
+    wanted, wary = ~old.first & (old.run.status == RUNNING), old.review.strikes > 0
     if not psi._has_faces(model.point.x):
         return by_travel(model, old.previous, wanted), old.memory
     if rules.few:
-        return factored.estimate(model, wanted, wary), old.memory
+        return factored.estimate(model, wanted, wary, rules.lean), old.memory
     # Products may triple the work so far, and in all outnumber the iterations allowed fourfold.
     iterations, allowed = old.run.iterations, jnp.clip(rules.max_iter, _LEAST_PRODUCTS, 2**28)
     budget = jnp.minimum(
@@ -210,7 +213,7 @@ def _advance(
     review: verdict.Review,
 ) -> Run:
     """Run the method until it is worth looking again."""
-    start, share = run.iterations, jnp.maximum(run.iterations // _ROUND_SHARE, _PATIENCE)
+    start, share = run.iterations, jnp.maximum(run.iterations // _ROUND_SHARE, rules.least_round)
     length = jnp.minimum(
         jnp.where(seeks_face, _LONGEST_WAIT * patience, share), rules.max_iter - start
     )

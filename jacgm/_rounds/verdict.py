@@ -150,7 +150,10 @@ def review(
     old: Review, model: Model, sizes: Sizes, estimate: Estimate, run: Run, rules: Rules
 ) -> tuple[Review, Array]:
     """The review after a look at x, and the status."""
-    residual, settled = residuals(model, sizes, estimate)
+    measured = run.stride.length < jnp.inf  # the first look only sets the metric
+    residual, settled = vectors.where(
+        measured, residuals(model, sizes, estimate), (jnp.inf, jnp.inf)
+    )
     new = _progress(old, model, sizes, estimate, run, residual)
     unexplained = _UNEXPLAINED * len(model.x) * model.stiffest < run.state.L
     rounded = run.stride.murky & ~unexplained
@@ -177,7 +180,7 @@ def final_status(review: Review, value: Array, status: Array, clean: Array | boo
     """
     ran_off = (review.receding >= _RECEDING) | (review.drifted & (value < review.abyss))
     ran_off |= value < -(float(jnp.finfo(value.dtype).max) ** 0.75)
-    ended = (status != RUNNING) & ~jnp.asarray(clean)
+    ended = (status > RUNNING) & ~jnp.asarray(clean)
     return jnp.where(ended & ran_off, Status.NO_MINIMUM, status).astype(jnp.int32)
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm._problem import Problem
-from jacgm._results import RUNNING, Counts, Solution, State, Status
+from jacgm._results import RUNNING, UNFINISHED, Counts, Solution, State, Status
 from jacgm._rounds import loop
 from jacgm._rounds.rules import Rules
 from jacgm._stand_ins import working_set
@@ -59,12 +59,15 @@ def solve(
 ) -> Stage:
     """Solve from `start`, through the stand-ins if they are `wanted`."""
     stage = begin(problem, method, start, wanted)
-    for level in plan:
+    for level in plan[:1] if rules.lean else plan:
         if gram is None:
             stage = _through(problem, method, level, level == plan[-1], rules, stage)
         else:
             stage = _all_columns(problem, gram, method, rules, stage)
     unfinished = stage.solution.status != Status.CONVERGED
+    if rules.lean:
+        status = jnp.where(unfinished, UNFINISHED, stage.solution.status)
+        return stage._replace(solution=stage.solution._replace(status=status))
     return once(unfinished, lambda stage: finish(problem, method, rules, stage), stage)
 
 
@@ -157,6 +160,7 @@ def _one_set(problem: Problem, method: Method, level: Level, rules: Rules, stage
     rules = rules._replace(
         max_iter=jnp.where(rough, jnp.minimum(left, _ROUGH_ITERATIONS), left),
         newton=rules.newton is not False and ~rough,
+        least_round=jnp.where(rough, _ROUGH_ITERATIONS, rules.least_round),
     )
     gram = Gram(chosen.problem.f, start, problem.can_centre(x)) if level.gram else None
     found, point = _stand_in(chosen.problem, gram, method, rules, start)

@@ -58,7 +58,15 @@ def once(condition: Numeric, fn: Callable[[PyTree], PyTree], value: PyTree) -> P
     """
     if isinstance(condition, bool):
         return fn(value) if condition else value
-    return packed_loop(lambda c: c[0], lambda c: (~c[0], fn(c[1])), (condition, value))[1]
+    traced, result = jax.make_jaxpr(fn, return_shape=True)(value)
+
+    def body(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        # Without the barrier, XLA would move work on constants out of the loop, and always do it.
+        due, constants = lax.optimization_barrier((carry[0], traced.consts))
+        leaves = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(carry[1]))
+        return ~due, jax.tree.unflatten(jax.tree.structure(result), leaves)
+
+    return packed_loop(lambda carry: carry[0], body, (condition, value))[1]
 
 
 def choose(condition: Numeric, yes: Callable[[], PyTree], no: Callable[[], PyTree]) -> PyTree:

@@ -18,7 +18,7 @@ from jacgm._support.lifting import lift
 from jacgm._support.module import Module
 from jacgm._support.program import Program
 
-_MAX_PROGRAMS = 128  # few scripts alternate between more than this many
+MAX_PROGRAMS = 128  # few scripts alternate between more than this many
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class _Traced:
     types: tuple[Any, ...]
 
 
-_shared = functools.lru_cache(_MAX_PROGRAMS)(_Traced)
+_shared = functools.lru_cache(MAX_PROGRAMS)(_Traced)
 
 
 class Staged(Module):
@@ -71,7 +71,7 @@ def compiled(fn: Callable[..., Any], *args: PyTree) -> Any:
     return _executable(fn, structure)(*leaves)
 
 
-@functools.lru_cache(_MAX_PROGRAMS)
+@functools.lru_cache(MAX_PROGRAMS)
 def _executable(fn: Callable[..., Any], structure: Any) -> Callable[..., Any]:
     # `jit` itself tells shapes, dtypes and JAX's settings apart.
     def flat(*leaves: Any) -> Any:
