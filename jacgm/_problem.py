@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jacgm._metric import Metric
@@ -29,9 +30,14 @@ class Problem(NamedTuple):
     psi: Penalty
     metric: Metric = Metric()
 
-    def value(self, p: Point) -> Array:
+    def penalty(self, x: PyTree, landed: bool = True) -> Array:
+        """Psi(x), or 0 if that is not known. `landed` says that the prox returned x."""
+        value = (self.psi._landed(x) if landed else self.psi(x)) if self.psi._has_value else 0
+        return jnp.asarray(value, vectors.scalar_dtype(x))
+
+    def value(self, p: Point, landed: bool = False) -> Array:
         """F at a point."""
-        return (self.f._value(p) + self.psi(p.x)).astype(vectors.scalar_dtype(p.x))
+        return (self.f._value(p) + self.penalty(p.x, landed)).astype(vectors.scalar_dtype(p.x))
 
     def gradient(self, x: PyTree) -> PyTree:
         """The gradient of f at a point whose image is not at hand."""

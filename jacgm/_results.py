@@ -162,6 +162,15 @@ class Solution(NamedTuple):
         )
 
 
+class SolutionOfProx(Solution):
+    """The `Solution` for a penalty that is known by its prox alone. Its `value` is f(x)."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\nThe penalty has no value, so value is f alone."
+
+
 class History(NamedTuple):
     """A record of every iteration. Each field has a leading axis, and entry 0 is the start.
 

@@ -13,6 +13,7 @@ from jacgm._support.arrays import Numeric, PyTree
 from jacgm.methods import BorderACGM, Method
 from jacgm.methods._amgs import AMGS
 from jacgm.methods._family import BacktrackingFISTA
+from jacgm.methods._ista import ISTA
 
 __all__ = [
     "Costs",
@@ -92,8 +93,8 @@ def gap_sequence(
 
 def _worst_case(Lf: float, method: Method, mu_f: Any, mu_psi: Any) -> tuple[float, float]:
     """L_u - mu_f and q_u."""
-    if isinstance(method, AMGS):
-        raise ValueError("method must be a form or a restriction of ACGM, which AMGS is not")
+    if isinstance(method, AMGS | ISTA):
+        raise ValueError("method must be a form or a restriction of ACGM, unlike AMGS and ISTA")
     if method.restart or method.L0 is None:
         raise ValueError("method must have restart=False and a given L0, as in the theorem")
     mu_f = float(mu_f if method.mu_f is None else method.mu_f)
@@ -200,7 +201,7 @@ def iteration_costs(method: Method, costs: Costs = Costs()) -> IterationCosts:  
         raise ValueError(f"costs must be finite and not negative, but they are {costs}")
     if isinstance(method, AMGS):
         return IterationCosts(2 * (t_g + t_p), 2 * t_g + t_p, 0)
-    redone = t_p if isinstance(method, BacktrackingFISTA) else t_g + t_p  # FISTA keeps its y
+    redone = t_p if isinstance(method, BacktrackingFISTA | ISTA) else t_g + t_p  # FISTA keeps its y
     backtrack = t_f + redone if method.line_search else 0
     return IterationCosts(t_g + t_p, backtrack, max(t_f, t_psi) if method.monotone else 0)
 

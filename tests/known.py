@@ -1,8 +1,14 @@
 """Small problems with known answers, shared by the tests."""
 
+from functools import partial
+from typing import NamedTuple
+
 import cvxpy as cp
+import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
+
+from jacgm import losses
 
 # What a default solve must reach in each precision.
 ACCURACY = {"float32": 1e-3, "float64": 1e-6}
@@ -42,3 +48,47 @@ def relative_error(x, expected):
 def assert_solved(solution, expected, accuracy=1e-6):
     assert solution.converged, solution.message
     assert relative_error(solution.x, expected) <= accuracy
+
+
+class LossCase(NamedTuple):
+    """A small loss, as a function of a dictionary with each kind of argument that it takes."""
+
+    build: object
+    data: dict
+    takes_intercept: bool = True
+    shape: tuple = (3,)
+
+    def make(self, data, intercept):
+        return self.build(**data, **({"intercept": True} if intercept else {}))
+
+    def start(self, intercept):
+        x0 = jnp.full(self.shape, 0.5)
+        return (x0, jnp.zeros(self.shape[1:])) if intercept else x0
+
+
+def _losses():
+    A, b = regression(14, 3)
+    shared = {"A": A + 0.5, "weights": 1 + np.sin(b) / 2, "offset": np.cos(b) / 3}
+    labels = np.arange(14) % 3
+    return {
+        "LeastSquares": LossCase(losses.LeastSquares, shared | {"b": b}),
+        "Huber": LossCase(losses.Huber, shared | {"b": b, "delta": 1.5}),
+        "Logistic": LossCase(losses.Logistic, shared | {"y": 1 / (1 + np.exp(b))}),
+        "SquaredHinge": LossCase(partial(losses.SquaredHinge, y=b > 0), shared),
+        "Multinomial": LossCase(partial(losses.Multinomial, y=labels), shared, shape=(3, 3)),
+        "Poisson": LossCase(losses.Poisson, shared | {"y": abs(b)}),
+        "Custom": LossCase(
+            lambda k, **data: losses.Custom(lambda u, y: jnp.cosh(k * (u - y)), **data),
+            shared | {"y": b, "k": 0.5},
+        ),
+        "KL": LossCase(losses.KL, {"A": abs(A), "y": 1 + abs(b), "background": 0.3}, False),
+        "Quadratic": LossCase(losses.Quadratic, {"Q": A.T @ A, "c": b[:3]}, False),
+        "Composed": LossCase(
+            lambda A, b: losses.Composed(lambda u: jnp.sum(jnp.cosh((u - b) / 2)), A),
+            {"A": A, "b": b},
+            False,
+        ),
+    }
+
+
+LOSSES = _losses()

@@ -10,6 +10,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.sparse import BCOO
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 from numpy.testing import assert_allclose
@@ -33,6 +34,16 @@ def black_box(A, b, lam):
     return jacgm.minimize(
         lambda x: jnp.sum((A @ x - b) ** 2) / 2, jnp.zeros(A.shape[1]), prox.L1(lam)
     ).x
+
+
+def sparse(values, b, lam):
+    """Each row has its values in every third column, from a column of its own."""
+    rows, width = values.shape
+    columns = (3 * np.arange(width) + (abs(values[:, :1]) * 100).astype("int32")) % (3 * width)
+    f = losses.LeastSquares(
+        BCOO((values, columns[..., None]), shape=(rows, 3 * width)), b, intercept=True
+    )
+    return jacgm.minimize(f, (jnp.zeros(3 * width), 0.0), prox.L1(lam / 4)).x[0]
 
 
 def data(m, n):
@@ -97,12 +108,15 @@ if __name__ == "__main__":
             cluster_detection_method="deactivate",
         )
         check_rows(mesh_of(AxisType.Auto), lasso, (40, 6))
+        check_rows(mesh_of(AxisType.Auto), sparse, (200, 50))
         check_without_jit(mesh_of(AxisType.Auto))
         check_batch(mesh_of(AxisType.Auto))
     else:
         check_rows(mesh_of(AxisType.Explicit), lasso, (2400, 50))  # a Gram matrix
         check_rows(mesh_of(AxisType.Auto), lasso, (200, 512))  # a working set, with its own
         check_rows(mesh_of(AxisType.Auto), black_box, (40, 6))
+        check_rows(mesh_of(AxisType.Auto), sparse, (200, 50))
+        check_rows(mesh_of(AxisType.Explicit), sparse, (200, 6))
         check_rows(mesh_of(AxisType.Explicit), logistic, (200, 512))  # a working set
         check_without_jit(mesh_of(AxisType.Explicit))
         check_batch(mesh_of(AxisType.Auto))

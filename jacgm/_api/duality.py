@@ -10,12 +10,13 @@ from jacgm._api.solve import minimize
 from jacgm._api.task import make_task
 from jacgm._problem import Problem
 from jacgm._support import vectors
-from jacgm._support.arrays import PyTree, as_point
+from jacgm._support.arrays import PyTree, as_point, is_traced
+from jacgm._support.module import is_valid
 from jacgm._support.tracing import compiled
 from jacgm.losses import LeastSquares, Logistic, Loss
 from jacgm.losses._linear import LinearModel
 from jacgm.methods import ACGM
-from jacgm.prox import Penalty
+from jacgm.prox import L1, Penalty
 from jacgm.prox._base import Sparsifier
 
 _PENALTIES = "L1, Ridge, ElasticNet, GroupL1, SparseGroupL1 or L21, with any intercept left free"
@@ -47,8 +48,9 @@ def duality_gap(loss: Loss, psi: Penalty, x: PyTree) -> Array:
 def max_weight(loss: Loss, psi: Penalty, x0: PyTree = None) -> Array:
     """The smallest factor w for which 0 minimises loss(x) + w psi(x): the dual norm of grad f(0).
 
-    With `psi = L1(1.0)` this is the lasso's lam_max. An intercept is first fitted alone. Any
-    ridge part of psi plays no role. A penalty weight of 0 usually makes the result infinite.
+    With `psi = L1(1.0)` this is the lasso's lam_max. An intercept is fitted first. So are
+    columns whose weight is 0. Any ridge part of psi plays no role, and makes the result infinite if
+    it is all that a column has.
 
     Args:
         loss: any loss with a matrix and a target.
@@ -63,19 +65,16 @@ def max_weight(loss: Loss, psi: Penalty, x0: PyTree = None) -> Array:
         raise TypeError(f"loss must be a loss with a target, not {type(loss).__name__}")
     x = _origin(loss) if x0 is None else vectors.zeros_like(as_point(loss._arrange(x0), "x0"))
     problem = make_task(loss, x, psi, (), ACGM(), has_aux=False).prepared().problem
-    f, sparsifier = problem.f, _sparsifier(problem)
-    if loss.intercept:
-        x = x[0], minimize(_intercept_alone, x[1], args=(f, f._image(x)), tol=_tight(x)).x
+    sparsifier, coefficients = _sparsifier(problem), loss._coefficients(x)
+    # The prox at a vast step spares only what the penalty ignores.
+    ones, vast = jnp.ones_like(coefficients), float(jnp.finfo(coefficients.dtype).max) ** 0.5
+    free = sparsifier.prox(ones, vast) == ones
+    if loss.intercept or is_traced(free) or free.any():
+        held = L1(jnp.where(free, 0, jnp.inf), getattr(sparsifier, "positive", False))
+        x = minimize(loss, x, held, tol=vectors.epsilon(x) ** 0.5, working_set=False).x
     with vectors.standard_promotion():
-        return jnp.max(sparsifier._pressure(-loss._coefficients(problem.gradient(x))))
-
-
-def _intercept_alone(intercept: Array, f: Any, zero: Array) -> Array:
-    return jnp.sum(f._weigh(f._terms(zero + intercept)))
-
-
-def _tight(x: PyTree) -> float:
-    return vectors.epsilon(x) ** 0.6
+        pull = jnp.where(free, 0, -loss._coefficients(problem.gradient(x)))
+        return jnp.where(is_valid(problem), jnp.max(sparsifier._pressure(pull)), jnp.nan)
 
 
 def _origin(loss: Any) -> PyTree:
@@ -97,12 +96,14 @@ def _sparsifier(problem: Problem) -> Sparsifier:
 def _gap(task: Any) -> Array:
     problem = task.prepared().problem
     f, psi, point = problem.f, _sparsifier(problem), problem.f._lift(task.x0)
-    slope = f._slopes(point.image)
+    slope = f._slopes(f._shifted(point.image))
     if f.intercept:  # the dual of a free intercept is that the slopes sum to 0
         slope = f._balanced(slope, task.x0[1].shape)
     pull = -f.A.adjoint(f._weigh(slope), f._coefficients(task.x0))
     if not isinstance(pull, jax.Array):
         raise TypeError("duality_gap needs the coefficients to be one array")
     shrink = 1 / jnp.maximum(psi._conjugate(pull)[1], 1)
-    dual = -jnp.sum(f._weigh(f._conjugates(shrink * slope))) - psi._conjugate(shrink * pull)[0]
-    return jnp.maximum(problem.value(point) - dual, 0)
+    slope = shrink * slope
+    conjugates = f._conjugates(slope) - vectors.times(slope, f._shifted(0 * point.image))
+    dual = -jnp.sum(f._weigh(conjugates)) - psi._conjugate(shrink * pull)[0]
+    return jnp.where(is_valid(problem), jnp.maximum(problem.value(point) - dual, 0), jnp.nan)

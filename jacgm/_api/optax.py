@@ -17,6 +17,7 @@ from jacgm._support.arrays import PyTree, as_point
 from jacgm._support.function import Function
 from jacgm._support.opaque import hide, without_hidden
 from jacgm._support.tracing import compiled
+from jacgm.losses import Loss
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
 from jacgm.prox._combinators import as_penalty
@@ -31,7 +32,8 @@ def as_optax(
     `update(grad, state, params, value=, grad=, value_fn=, **extra)` returns x_{k+1} - x_k, so
     `params` is always the true iterate. ACGM needs the gradient at the extrapolated point, so it
     differentiates `value_fn(params, **extra)` itself, and ignores `grad` and `value`. `value_fn` is
-    f alone, without psi, and must be deterministic.
+    f alone, without psi, and must be deterministic. If it is a loss with an intercept, psi spares
+    that, as in `minimize`.
 
     In an `optax.chain`, transformations before this one therefore have no effect. Those after it
     change the step, which loses sparsity, feasibility and the guarantee.
@@ -66,22 +68,26 @@ def as_optax(
     ) -> tuple[PyTree, OptaxState]:
         if params is None or value_fn is None:
             raise ValueError("update needs params and value_fn, as it does for optax.lbfgs")
-        f = Function(value_fn, "value_fn", keywords=extra)
+        is_loss = isinstance(value_fn, Loss) and not extra
+        f = value_fn if is_loss else Function(value_fn, "value_fn", keywords=extra)
         task = make_task(f, state.solver._replace(x=params), penalty, (), method, has_aux=False)
-        return compiled(_update, task, state.count)
+        # A loss may have turned a list into its pair.
+        found, like = compiled(_update, task, state.count), (state.grad, state)
+        change, state = jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(found))
+        return without_hidden(change), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
 @vectors.standard_promotion()
 def _update(task: Task, count: Array) -> tuple[PyTree, OptaxState]:
-    x = task.x0
+    x, (f, psi, _) = task.x0, task.prepared().problem
     start = lax.cond(count == 0, lambda: stepping.first(task._replace(start=x)), lambda: task.start)
-    state, info = stepping.following(task._replace(start=start))
-    value, gradient = task.problem.f._value_and_gradient(task.problem.f._lift(state.x))
+    state, info, _ = stepping.following(task._replace(start=start))
+    value, gradient = f._value_and_gradient(f._lift(state.x))
     value, gradient = value.astype(state.L.dtype), vectors.conj(gradient)  # as JAX gives it
     new = OptaxState(count + 1, state, value, gradient, info.gradient_norm, info.failed)
-    return without_hidden(_difference(task.problem.psi, x, state.x)), new
+    return _difference(psi, x, state.x), new
 
 
 def _difference(psi: Penalty, x: PyTree, z: PyTree) -> PyTree:

@@ -94,7 +94,9 @@ class Options(Module):
         if isinstance(task.start, State):
             self.free = False
         elif self.free:
-            self.free = None if is_traced(self.max_iter) else self.max_iter >= _LEAST_ITERATIONS
+            self.free = (
+                None if is_traced(self.max_iter) else bool(self.max_iter >= _LEAST_ITERATIONS)
+            )
         self.sizes, self.by_columns = _as_sizes(scale, task), isinstance(scale, str)
         self.rescale, self.newton = scale is None or self.by_columns, bool(newton)
         self.working_set = working_set

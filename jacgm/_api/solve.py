@@ -13,7 +13,14 @@ from jacgm._api.options import Options, takes_options
 from jacgm._api.task import Task, make_task
 from jacgm._derivatives import implicit, unrolled
 from jacgm._iteration.run import lifted
-from jacgm._results import UNFINISHED, ConvergenceWarning, Solution, Status, status_codes
+from jacgm._results import (
+    UNFINISHED,
+    ConvergenceWarning,
+    Solution,
+    SolutionOfProx,
+    Status,
+    status_codes,
+)
 from jacgm._rounds import loop, variables
 from jacgm._stand_ins import stages
 from jacgm._stand_ins.gram import Gram
@@ -132,7 +139,8 @@ def differentiable(task: Task, options: Options, found: Solution) -> Solution:
         metric = variables.fixed_metric(problem, method, task.x0, options.sizes, options.by_columns)
         inner = variables.in_metric(problem, method, metric)
         state, value = unrolled.repeat(*inner, start, found.iterations, options.unroll)
-    return found._replace(x=state.x, value=value, state=state, aux=task.problem.f._aux(state.x))
+    found = found._replace(x=state.x, value=value, state=state, aux=task.problem.f._aux(state.x))
+    return found if task.problem.psi._has_value else SolutionOfProx(*found)
 
 
 @vectors.standard_promotion()

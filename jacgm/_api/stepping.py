@@ -29,6 +29,7 @@ def trace(
     *,
     args: tuple[Any, ...] = (),
     method: Method = ACGM(),  # noqa: B008
+    has_aux: bool = False,
     iterations: int,
     keep_iterates: bool = False,
     memory_limit: float = MEMORY_LIMIT,
@@ -38,7 +39,7 @@ def trace(
     For derivatives of the iterates, use `minimize(diff="unrolled")`.
 
     Args:
-        f, x0, psi, args, method: as in `minimize`.
+        f, x0, psi, args, method, has_aux: as in `minimize`. The aux is not recorded.
         iterations: how many to run. Each field of the result has one more entry, for the start.
         keep_iterates: also record x and d.
         memory_limit: the most bytes that the history may take.
@@ -46,7 +47,7 @@ def trace(
     >>> trace(lambda x: (x - 1) ** 2, 0.0, iterations=3).value.shape
     (4,)
     """
-    task = make_task(f, x0, psi, args, method, has_aux=False)
+    task = make_task(f, x0, psi, args, method, has_aux)
     count = int(as_count(iterations, "iterations"))
     entry = _SCALAR_BYTES + (2 * vectors.nbytes(task.x0) if keep_iterates else 0)
     require_memory((count + 1) * entry, memory_limit, f"a history of {count} iterations")
@@ -60,6 +61,7 @@ def init(
     *,
     args: tuple[Any, ...] = (),
     method: Method = ACGM(),  # noqa: B008
+    has_aux: bool = False,
 ) -> State:
     """The state from which to call `step`: d = 0, t = sqrt((L + mu_psi) A0 / gamma0), and L = L0.
 
@@ -68,7 +70,7 @@ def init(
     >>> float(init(lambda x: x**2, 1.0, method=ACGM(L0=4.0)).L)
     4.0
     """
-    return reveal(compiled(first, make_task(f, x0, psi, args, method, has_aux=False)))
+    return reveal(compiled(first, make_task(f, x0, psi, args, method, has_aux)))
 
 
 def step(
@@ -78,8 +80,11 @@ def step(
     *,
     args: tuple[Any, ...] = (),
     method: Method = ACGM(),  # noqa: B008
-) -> tuple[State, StepInfo]:
-    """One iteration, with its line search: the next state, and what happened.
+    has_aux: bool = False,
+) -> Any:
+    """One iteration, with its line search: the next state, and a `StepInfo` on what happened.
+
+    With `has_aux`, f's second output at the new x follows as a third result.
 
     The state holds no cache, so the problem may change between steps. The price is that each step
     evaluates F(x) anew. The arguments are those of `minimize`.
@@ -91,7 +96,8 @@ def step(
     """
     if not isinstance(state, State):
         raise TypeError(f"state must come from init or step, but it is a {type(state).__name__}")
-    return reveal(compiled(following, make_task(f, state, psi, args, method, has_aux=False)))
+    task = make_task(f, state, psi, args, method, has_aux)
+    return reveal(compiled(following, task))[: 2 + bool(has_aux)]
 
 
 def _set_up(task: Task) -> tuple[Problem, Method, Any]:
@@ -116,11 +122,11 @@ def first(task: Task) -> State:
 
 
 @vectors.standard_promotion()
-def following(task: Task) -> tuple[State, StepInfo]:
-    """The state one iteration after the task's."""
+def following(task: Task) -> tuple[State, StepInfo, PyTree]:
+    """The state one iteration after the task's, what happened, and the aux there."""
     problem, method, start = _set_up(task)
     run, info = _iterate(problem, method, begin(problem, method, start))
-    return run.plain_state, info
+    return run.plain_state, info, task.problem.f._aux(run.state.x.x)
 
 
 @vectors.standard_promotion()

@@ -60,7 +60,9 @@ class Task(NamedTuple):
         leaves, structure = jax.tree.flatten(start)
         order = slice(None, None, -1 if place else 1)
         problem = unpacked(Problem(f, Separable(tuple(parts[order]))))
-        return Task(problem, method, tuple(leaves[order])), lambda x: structure.unflatten(x[order])
+        return Task(problem, method, tuple(leaves[order])), lambda x: jax.tree.unflatten(
+            structure, x[order]
+        )
 
 
 def make_task(f: Any, x0: PyTree, psi: Any, args: Any, method: Method, has_aux: bool) -> Task:

@@ -37,7 +37,10 @@ def default_tolerance(eps: float) -> float:
 
 def attach(problem: Problem, anchor: Anchor) -> tuple[PyTree, Array]:
     """The anchor's x and value, as differentiable functions of the problem's numbers."""
-    return _minimiser(problem, anchor), _minimum(problem, anchor)
+    x = _minimiser(problem, anchor)
+    if problem.psi._has_value:
+        return x, _minimum(problem, anchor)
+    return x, problem.value(problem.f._lift(x))  # f alone, which is not stationary
 
 
 @jax.custom_jvp
@@ -93,7 +96,7 @@ def _minimum_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[Array,
     def lagrangian(theta: list[Array]) -> Array:
         varied = rebuild(theta)._replace(metric=metric)
         z = varied.descend(x, gradient, 1)
-        return varied.f._value(varied.f._lift(x)) + varied.psi(z) + vectors.dot(gradient, z)
+        return varied.f._value(varied.f._lift(x)) + varied.penalty(z) + vectors.dot(gradient, z)
 
     # Reverse mode, because an f with a custom_vjp has no other.
     slopes = vectors.conj(jax.grad(lagrangian)(theta))

@@ -68,7 +68,7 @@ def repeat(
     _, decisions = lax.scan(record, first, jnp.arange(math.prod(shape), dtype=jnp.int32))
     decisions = jax.tree.map(lambda a: a.reshape(shape), decisions)
     state = _replay(problem, method, lifted(problem, start), first, decisions)
-    return state._replace(x=state.x.x, d=state.d.x), problem.value(state.x)
+    return state._replace(x=state.x.x, d=state.d.x), problem.value(state.x, landed=max_iter > 0)
 
 
 def _replay(

@@ -6,13 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm._iteration.line_search import Ruling
-from jacgm._iteration.measure import Measure
 from jacgm._support.vectors import where
 from jacgm.methods._base import Method, Weights
-
-# The share of L by which rounding can move a measured curvature: 2 / 16, at the margin at which
-# `measure` still trusts values of f.
-_CONCAVE = 1 / 8
 
 
 class Ledger(NamedTuple):
@@ -38,11 +33,9 @@ def open_ledger(method: Method, value: Array, fresh: bool) -> Ledger:
     return Ledger(*(jnp.where(holds, v, 0) for v in (method.A0, method.gamma0, method.gamma0)))
 
 
-def update(ledger: Ledger, method: Method, w: Weights, m: Measure, ruling: Ruling) -> Ledger:
-    """After a trial. A fixed step that fails the descent test voids the proof, as does an f that
-    curves downwards by more than rounding explains."""
-    concave = ~m.murky & (m.curvature < -_CONCAVE * w.L)
-    recorded = _record(ledger, method, w, ruling.descended & ~concave)
+def update(ledger: Ledger, method: Method, w: Weights, ruling: Ruling, convex: Array) -> Ledger:
+    """After a trial. The proof needs a `convex` problem, and a step that passed the descent test."""
+    recorded = _record(ledger, method, w, ruling.descended & convex)
     ledger = where(ruling.accepted, recorded, ledger)
     return where(ruling.halted, _restart(ledger, method), ledger)
 

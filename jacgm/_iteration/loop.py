@@ -5,11 +5,10 @@ Backtracking is no loop of its own, so under `vmap` no instance waits for anothe
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 from jax import Array
 
 from jacgm._iteration import guarantee, line_search
-from jacgm._iteration.measure import measure
+from jacgm._iteration.measure import is_convex, measure
 from jacgm._iteration.run import Run
 from jacgm._problem import Problem, Step
 from jacgm._results import RUNNING, State
@@ -43,13 +42,14 @@ def attempt(problem: Problem, method: Method, run: Run) -> Run:
     w, step = propose(problem, method, state, L)
     m = measure(problem, state.x.x, step, L, eps)
     m = m._replace(curvature=method._curvature(m.curvature, step, problem))
-    ruling, search = line_search.judge(run.search, method, m, run.value, eps)
+    ruling, search = line_search.judge(run.search, problem, method, m, run.value, eps)
     state = where(ruling.accepted, commit(problem, method, state, w, step, ruling.taken), state)
     return Run(
         where(ruling.halted, halt(method, state), state),
-        jnp.where(ruling.taken, m.f_z + m.psi_z, run.value),
+        where(ruling.taken, m.f_z + m.psi_z, run.value),
+        where(ruling.taken, m.psi_z, run.penalty),
         search,
-        guarantee.update(run.ledger, method, w, m, ruling),
+        guarantee.update(run.ledger, method, w, ruling, is_convex(problem, m, L, run.penalty)),
         where(ruling.accepted, run.stride.following(m), run.stride),
         run.iterations,
         run.counts,

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jacgm._problem import Problem, Step
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
+from jacgm.prox._custom import users_parts
 
 # Values of f decide the descent test while its margin is this many rounding errors wide.
 _CLEAR_MARGIN = 16
@@ -30,6 +31,7 @@ class Measure(NamedTuple):
         quiet, murky: whether the step is within rounding of y, or too near it to be trusted.
         curvature: the least L at which the step passes the descent test; NaN if none would.
         f_z, psi_z: the values at z.
+        support: <subgradient of Psi at z, x - z>, which a convex Psi keeps below Psi(x) - Psi(z).
         sound: whether f and its gradient are finite at y.
         took_gradient: whether the curvature cost a gradient at z.
     """
@@ -44,31 +46,33 @@ class Measure(NamedTuple):
     curvature: Array
     f_z: Array
     psi_z: Array
+    support: Array
     sound: Array
     took_gradient: Array
 
 
 def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Measure:
     """Measure a step, where x is the iterate that it would replace."""
-    f, psi, metric = problem
+    f, _, metric = problem
     z, gradient = metric.whiten(step.z.x), metric.whiten_gradient(step.gradient)
     s, motion = (metric.whiten(vectors.sub(step.z.x, v)) for v in (step.y.x, x))
     # The prox cancels the gradient exactly in an entry that does not move.
     drag = jax.tree.map(lambda g, s: jnp.where(s == 0, 0, g * (1 / L)), gradient, s)
     moved = jax.tree.map(lambda v: (v != 0).astype(v.real.dtype), motion)
     sizes = jax.tree.map(jnp.abs, (gradient, z))
-    ss, zz, along, dd, gz, gs, gg, moving = vectors.dots(
+    ss, zz, along, dd, gz, gs, gm, gg, moving = vectors.dots(
         (s, s),
         (z, z),
         (s, motion),
         (drag, drag),
         sizes,
         (gradient, s),
+        (gradient, motion),
         (gradient, vectors.scale(0, gradient)),
         (moved, moved),
     )
     # gg is 0, unless the gradient is not finite.
-    psi_z = psi(step.z.x)
+    psi_z = problem.penalty(step.z.x)
     f_z, secant = f._value_and_secant(step.y, step.gradient, step.z)
     f_y, f_z = step.f_y.astype(L.dtype), f_z.astype(L.dtype)
 
@@ -104,6 +108,16 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
         curvature=jnp.where(jnp.isfinite(f_z + ss + zz + gz), curvature, jnp.nan),
         f_z=f_z,
         psi_z=psi_z,
+        support=L * along + gm,
         sound=sound,
         took_gradient=took_gradient,
     )
+
+
+def is_convex(problem: Problem, m: Measure, L: Array, psi_x: Array) -> Array:
+    """False if the step shows that f, or a penalty that the user wrote, is not convex."""
+    concave = m.curvature < -2 / _CLEAR_MARGIN * L  # more than rounding can do at that margin
+    if problem.psi._has_value and users_parts(problem.psi):
+        doubt = vectors.epsilon(L) ** 0.5 * (m.work + L * m.length * m.size)
+        concave |= m.psi_z + m.support - psi_x > doubt
+    return m.murky | ~concave

@@ -42,12 +42,13 @@ class Run(NamedTuple):
     """The state, whose x and d are `Point`s, and all that travels beside it.
 
     Attributes:
-        value: F(x).
+        value, penalty: F(x) and Psi(x).
         iterations, counts: the work so far.
     """
 
     state: State
     value: Array
+    penalty: Array
     search: line_search.Search
     ledger: guarantee.Ledger
     stride: Stride
@@ -91,12 +92,14 @@ def begin(
     state = first_state(problem, method, start, zero + L0)
     x, d = state.x.x, state.d.x
     f_x = problem.f._value(state.x).astype(zero.dtype)
-    value = f_x + problem.psi(x)
+    penalty = problem.penalty(x, landed=False)
+    value = f_x + penalty
     sound = is_valid((problem, method)) & problem.f._is_sound(x) & ~jnp.isnan(value)
     sound &= jnp.isfinite(f_x + vectors.total(vectors.dots((x, x), (d, d))) + state.t)
     return Run(
         state,
         value,
+        penalty,
         line_search.begin(method, state.L, zero + steepest, at_rest=not resumed),
         guarantee.open_ledger(method, value, fresh=not resumed and problem.psi._convex),
         Stride(zero + jnp.inf, zero, zero + steepest, zero, jnp.asarray(False), jnp.int32(0)),

@@ -35,7 +35,7 @@ def begin_surveyed(problem: Problem, method: Method, start: State | Point) -> Ru
 
 def survey(problem: Problem, x: Point) -> Survey:
     """Measure the curvature along the gradient. Differentiable, for the sake of unrolled solves."""
-    f, psi, metric = problem
+    f, _, metric = problem
     dtype, eps = vectors.scalar_dtype(x.x), problem.epsilon(x.x)
     value, gradient = f._value_and_gradient(x)
     slope, size = map(vectors.norm, (metric.whiten_gradient(gradient), metric.whiten(x.x)))
@@ -52,6 +52,8 @@ def survey(problem: Problem, x: Point) -> Survey:
     capped = jnp.minimum(curvature, slope / length)
     curvature = jnp.where((size == 0) & (slope > 0), capped, curvature)
 
-    pull = slope + vectors.finite_or_zero(jnp.abs(psi(x.x))) / positive_or(size)
+    pull = slope + vectors.finite_or_zero(
+        jnp.abs(problem.penalty(x.x, landed=False))
+    ) / positive_or(size)
     flat = pull / positive_or(jnp.maximum(size, jnp.where(slope > 0, reach, 0)))
     return Survey(jnp.where(curvature > 0, curvature, positive_or(flat)), curvature)

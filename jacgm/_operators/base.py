@@ -59,6 +59,11 @@ class Matrix(Operator):
         """For each column j, sum_i weights_i |A_ij - centre_j|²."""
         raise NotImplementedError
 
+    @property
+    def selectable(self) -> int:
+        """How many entries it stores, if it can `take_columns`; else 0."""
+        return 0
+
     def load(self, wanted: Array, columns: int, share: float) -> Array:
         """The share of the room in `take_columns` that the `wanted` columns would fill."""
         return wanted.sum() / columns

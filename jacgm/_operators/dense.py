@@ -50,6 +50,10 @@ class Dense(Matrix):
         offset = self.values - centre
         return jnp.sum(weights[:, None] * vectors.times(offset, offset), axis=0)
 
+    @property
+    def selectable(self) -> int:
+        return self.values.size
+
     def take_columns(self, columns: Array, share: float) -> tuple[Self, Array]:
         # Indices for each row, because XLA would gather whole columns into a transposed copy.
         places = jnp.broadcast_to(columns, (self.shape[0], len(columns)))

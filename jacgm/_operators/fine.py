@@ -45,7 +45,10 @@ class Sliced:
         peaks = vectors.positive_or(jnp.max(jnp.abs(a), axis=0))
         peaks = lax.reduce_precision(peaks, jnp.finfo(a.dtype).nexp, 0)
         rounded = [jnp.round(a / peaks * self.grid**k) / self.grid**k for k in range(1, _SLICES)]
-        return peaks, [v - u for u, v in zip([0, *rounded], [*rounded, a / peaks], strict=True)]
+        return peaks, [
+            v - u
+            for u, v in zip([jnp.zeros_like(peaks), *rounded], [*rounded, a / peaks], strict=True)
+        ]
 
 
 def _combine(products: list[Array]) -> Array:

@@ -95,9 +95,9 @@ class Sparse(Matrix):
         return jnp.maximum(stored + jnp.sum(weights) * vectors.times(centre, centre), 0)
 
     @property
-    def is_ordered(self) -> bool:
-        """Whether the chunks are in the order of their columns, as `take_columns` needs."""
-        return self._row_plan is not None
+    def selectable(self) -> int:
+        # Only a known pattern has its chunks in the order of their columns.
+        return 0 if self._row_plan is None else self.by_column.values.size
 
     def _budget(self, share: float) -> int:
         return max(int(share * len(self.by_column.owner)), 1)
@@ -140,13 +140,16 @@ def as_sparse(A: Any, name: str) -> Sparse:
     values, rows, columns = _triplets(A, name)
     values = as_inexact(values, name)
     require_finite(values, name)
-    if is_traced((rows, columns)):
-        real = (rows < m) & (columns < n)  # JAX pads with indices that are out of range
+    xp = jnp if is_traced((rows, columns)) else np
+    rows, columns = (xp.asarray(index).astype(np.int32) for index in (rows, columns))
+    # As in JAX, a negative index counts from the end, and one that is out of range pads.
+    rows, columns = rows + m * (rows < 0), columns + n * (columns < 0)
+    real = (rows >= 0) & (rows < m) & (columns >= 0) & (columns < n)
+    if xp is jnp:
         values, rows, columns = (jnp.where(real, part, 0) for part in (values, rows, columns))
         return Sparse(shape, Chunks(values[:, None], rows[:, None], columns), None)
 
-    rows, columns = np.asarray(rows), np.asarray(columns)
-    entries = np.flatnonzero((rows < m) & (columns < n))
+    entries = np.flatnonzero(real)
     rows, columns = rows[entries], columns[entries]
     by_column, slots = _chunk(entries, columns, rows, n, padding=len(values))
     row_plan, _ = _chunk(slots, rows, columns, m, padding=by_column.values.size)
@@ -172,7 +175,10 @@ def _triplets(A: Any, name: str) -> tuple[Numeric, Numeric, Numeric]:
 
 def _from_compressed(A: Any) -> tuple[Numeric, Numeric, Numeric]:
     xp = jnp if is_traced(A.indptr) else np
-    lines = xp.searchsorted(xp.asarray(A.indptr), xp.arange(len(A.data)), side="right") - 1
+    lines = (
+        xp.searchsorted(xp.asarray(A.indptr).astype(np.int32), xp.arange(len(A.data)), side="right")
+        - 1
+    )
     return (
         (A.data, A.indices, lines) if isinstance(A, jax_sparse.CSC) else (A.data, lines, A.indices)
     )

@@ -107,7 +107,7 @@ def _round(problem: Problem, setting: _Setting, old: _Round) -> _Round:
     f, x = problem.f._anchored(run.state.x)
     if f is not problem.f:
         problem = problem._replace(f=f)
-        run = run._replace(state=run.state._replace(x=x), value=problem.value(x))
+        run = run._replace(state=run.state._replace(x=x), value=f._value(x) + run.penalty)
     gradient, product = curvature.linearize(f, x)
     found = setting.constant or curvature.measure(problem, x, product, rules.few, old.diagonal)
     model = Model(
@@ -199,7 +199,8 @@ def _adopt(run: Run, metric: Metric, rules: Rules, first: Array) -> Run:
     ledger = vectors.where(~first & rules.rescale, guarantee.seal(ledger), ledger)
     # With a unit diagonal, the trace bounds L.
     most = jnp.where(rules.rescale, 2 * vectors.real_size(run.state.x.x), jnp.inf)
-    state, search = (r._replace(L=jnp.minimum(r.L, most)) for r in (run.state, run.search))
+    state = run.state._replace(L=jnp.minimum(run.state.L, most))
+    search = run.search._replace(L=jnp.minimum(run.search.L, most))
     return run._replace(state=state, search=search, ledger=ledger)
 
 

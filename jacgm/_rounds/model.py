@@ -159,7 +159,7 @@ class Model:
         """The face of prox(v)."""
         psi, x, root = self.problem.psi, self.point.x, jnp.sqrt(self.steps)
         z, jacobian = jax.linearize(self.prox, v)
-        slope_of = jax.grad(lambda z: psi(unravel(z, x)))
+        slope_of = jax.grad(lambda z: psi._landed(unravel(z, x)))
         if psi.elementwise and not any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
             free = jacobian(jnp.ones_like(v)) > 0
             slope, bend = (jnp.where(free, a, 0) for a in jax.jvp(slope_of, (z,), (1 + 0 * z,)))

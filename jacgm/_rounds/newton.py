@@ -23,8 +23,9 @@ class _Trial(NamedTuple):
     share: Array
     point: Point
     value: Array
+    penalty: Array
     accepted: Array
-    count: Array
+    number: Array
 
 
 def offer(
@@ -34,11 +35,11 @@ def offer(
 
     `noise` is the rounding in a value of F. Within it, gradients tell whether F fell.
     """
-    (f, psi, _), x = model.problem, model.point
-    psi_x = psi(x.x)
+    problem, f, x = model.problem, model.problem.f, model.point
     size, length = vectors.reduce([model.diagonal * v**2 for v in (model.x, estimate.step)])
     longest = vectors.positive_or(FARTHEST * jnp.sqrt(size / length))
     gradient = model.gradient if model.matrix is None else estimate.pull  # which may be cleaned
+    rounding = line_search.SLACK * model.eps
 
     def attempt(trial: _Trial) -> _Trial:
         # A proximal gradient step on the model brings the point back to a curved face.
@@ -48,31 +49,29 @@ def offer(
         z = model.prox(jnp.where(estimate.reach < share, estimate.parked, v))
         point = f._lift(model.tree(z))
         f_z, secant = f._value_and_secant(x, model.user_gradient, point)
-        psi_z = psi(point.x)
-        value = (f_z + psi_z).astype(run.value.dtype)
-        change, work = vectors.reduce([gradient * (z - model.x), jnp.abs(gradient * z)])
-        change += secant() / 2 + (psi_z - psi_x)
-        rounding = line_search.SLACK * model.eps
-        fell = change <= rounding * (work + jnp.abs(psi_x) + 4 * rounding * size)
-        accepted = jnp.where(jnp.abs(value - run.value) <= noise, fell, value < run.value)
-        accepted &= jnp.isfinite(value)
+        penalty, move = problem.penalty(point.x), z - model.x
+        value = (f_z + penalty).astype(run.value.dtype)
+        terms = [gradient * move, jnp.abs(gradient * z), (v - z) / model.steps * move]
+        slope, work, bound = vectors.reduce(terms)
+        # Without a value, the subgradient at z bounds the rise of a convex penalty.
+        hidden = 0 if problem.psi._has_value else bound
+        change, estimated = value - run.value + hidden, slope + secant() / 2 + penalty - run.penalty
+        fell = estimated + hidden <= rounding * (work + jnp.abs(run.penalty) + 4 * rounding * size)
+        accepted = jnp.where(jnp.abs(change) <= noise, fell, change < 0) & jnp.isfinite(value)
         share = jnp.where(accepted, share, jnp.minimum(share / 2, longest))
-        return _Trial(share, point, value, accepted, trial.count + 1)
+        return _Trial(share, point, value, penalty, accepted, trial.number + 1)
 
     wanted &= (length > 0) & (length < jnp.inf)
-    first = _Trial(jnp.ones_like(run.value), x, run.value, jnp.asarray(False), jnp.int32(0))
-    end = packed_loop(lambda t: wanted & ~t.accepted & (t.count < _MOST_TRIALS), attempt, first)
+    no = jnp.asarray(False)
+    first = _Trial(jnp.ones_like(run.value), x, run.value, run.penalty, no, jnp.int32(0))
+    end = packed_loop(lambda t: wanted & ~t.accepted & (t.number < _MOST_TRIALS), attempt, first)
     moved = run._replace(
         state=loop.halt(method, run.state._replace(x=end.point)),
         value=end.value,
-        search=run.search._replace(at_rest=jnp.asarray(True)),
+        penalty=end.penalty,
+        search=run.search._replace(at_rest=~no),
         ledger=guarantee.seal(run.ledger),
     )
-    run = vectors.where(end.accepted, moved, run).spend(
-        iterations=end.accepted,
-        f=end.count,
-        grad=end.count * f._costly_secant,
-        psi=end.count + 1,
-        prox=end.count,
-    )
+    calls = {"f": end.number, "grad": end.number * f._costly_secant, "psi": end.number}
+    run = vectors.where(end.accepted, moved, run).spend(end.accepted, prox=end.number, **calls)
     return run, end.accepted & (end.share == 1) & ~estimate.cut

@@ -1,12 +1,12 @@
 """Which stand-ins pay, judged from shapes alone."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jacgm._operators import Dense, Sparse
+from jacgm._operators import Dense, Matrix
 from jacgm._problem import Problem
 from jacgm._support.arrays import PyTree
 from jacgm.prox._base import Sparsifier
@@ -46,46 +46,39 @@ def can_select(problem: Problem, x: PyTree) -> bool:
 
 def make_plan(problem: Problem, x: PyTree, insist: bool) -> Plan:
     """The levels to go through, smallest first. `insist` asks for a working set at any size."""
-    if not _is_real_vector_model(problem, x):
+    columns = problem.f._columns
+    if columns is None or not _is_real_vector_model(problem, x):
         return ()
-    f: Any = problem.f
-    m, n = f.A.shape
-    if insist:
-        return _ladder(f)
-    if (m * n if isinstance(f.A, Dense) else f.A.by_column.values.size) < _LEAST_ENTRIES:
-        return ()
-    if _gram_pays(f, n):
+    A, n = columns.A, columns.A.shape[1]
+
+    def gram_pays(size: int) -> bool:
+        small = size <= min(_MOST_GRAM_COLUMNS, 2 * A.shape[0])
+        return small and problem.f._quadratic and isinstance(A, Dense)
+
+    large = A.selectable >= _LEAST_ENTRIES
+    if large and gram_pays(n) and not insist:
         return (Level(None, 1.0, gram=True),)
-    return _ladder(f) if can_select(problem, x) and n >= _LEAST_COLUMNS else ()
+    if insist or (large and can_select(problem, x) and n >= _LEAST_COLUMNS):
+        return tuple(Level(size, share, gram_pays(size)) for size, share in _ladder(A))
+    return ()
 
 
 def _is_real_vector_model(problem: Problem, x: PyTree) -> bool:
     columns = problem.f._columns
-    if columns is None or problem.coefficient_penalty is None:
+    if columns is None or not columns.A.selectable or problem.coefficient_penalty is None:
         return False
-    if isinstance(columns.A, Sparse) and not columns.A.is_ordered:
-        return False
-    leaves = jax.tree.leaves((x, problem.f))
-    real = not any(map(jnp.iscomplexobj, leaves))
+    real = not any(map(jnp.iscomplexobj, jax.tree.leaves((x, problem.f))))
     one_dtype = len({leaf.dtype for leaf in jax.tree.leaves(x)}) == 1
     return real and one_dtype and [v.ndim for v in jax.tree.leaves(x)] in ([1], [1, 0])
 
 
-def _gram_pays(f: Any, columns: int) -> bool:
-    small = columns <= min(_MOST_GRAM_COLUMNS, 2 * f.A.shape[0])
-    return small and f._quadratic and isinstance(f.A, Dense)
-
-
-def _ladder(f: Any) -> Plan:
-    m, n = f.A.shape
-    if isinstance(f.A, Sparse):
+def _ladder(A: Matrix) -> list[tuple[int, float]]:
+    m, n = A.shape
+    if not isinstance(A, Dense):
         # Long columns are the likeliest to be picked, so the storage outgrows the count.
-        return tuple(
-            Level(max(int(n * share / 2), 1), share, gram=False)
-            for share in (_LARGEST_SHARE / 8, _LARGEST_SHARE)
-        )
+        return [(max(int(n * s / 2), 1), s) for s in (_LARGEST_SHARE / 8, _LARGEST_SHARE)]
     # A lasso has at most m non-zeros.
     last = max(min(int(n * _LARGEST_SHARE), -(-m // 128) * 128), 1)
     first = min(last, 256)
     sizes = {first, last} | ({math.isqrt(first * last)} if last > 8 * first else set())
-    return tuple(Level(k, 1.0, _gram_pays(f, k)) for k in sorted(sizes))
+    return [(size, 1.0) for size in sorted(sizes)]

@@ -27,7 +27,7 @@ def packed_loop(
             groups.setdefault(dtype if dtype.kind in "fc" else jnp.dtype("int32"), []).append(i)
 
     def pack(carry: PyTree) -> PyTree:
-        leaves = structure.flatten_up_to(carry)
+        leaves = vectors.branches(structure, carry)
         rows = [row([leaves[i] for i in places], dtype) for dtype, places in groups.items()]
         return rows, [leaf if jnp.ndim(leaf) else None for leaf in leaves]
 
@@ -36,7 +36,7 @@ def packed_loop(
         for vector, places in zip(rows, groups.values(), strict=True):
             for k, i in enumerate(places):
                 leaves[i] = lax.index_in_dim(vector, k, keepdims=False).astype(types[i])
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     return unpack(
         lax.while_loop(lambda c: going(unpack(c)), lambda c: pack(body(unpack(c))), pack(first))

@@ -1,7 +1,7 @@
 """Find the linear map with which a function begins, so that f(x) = g(image of x), exactly.
 
 Only primitives that are linear by definition count. Anything else, such as a custom derivative rule
-or a change of precision, ends the map.
+or a loss of precision, ends the map.
 """
 
 import math
@@ -9,59 +9,64 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Literal
 
 from jacgm._support.arrays import PyTree
 from jacgm._support.program import Bind
 
-# Linear in either operand if the other is constant. The first four are what is worth carrying.
+Equation = Any  # of a jaxpr
+Variable = Any
+
+# Linear in one operand if any other is constant. All but the last are worth carrying.
 _COSTLY = {"dot_general", "conv_general_dilated", "bcoo_dot_general", "fft"}
 _PRODUCTS = _COSTLY | {"mul"}
-# Linear in all their operands together; some keep each entry in its place.
-_IN_PLACE = {"add", "add_any", "sub", "neg", "copy", "real", "imag", "conj"}
+# Linear in all their operands together.
+_ENTRYWISE_SUMS = {"add", "add_any", "sub", "neg", "copy", "real", "imag", "conj"}
 _MOVES = {"reshape", "transpose", "broadcast_in_dim", "squeeze", "slice", "rev", "concatenate"}
-_SUMS = _IN_PLACE | _MOVES | {"split", "reduce_sum", "cumsum"}
+_SUMS = _ENTRYWISE_SUMS | _MOVES | {"split", "reduce_sum", "cumsum"}
+# The degree of a linear result whose entries have mixed or moved: any square of it is above 2.
+_MIXED = 1.5
 
 
 class Dissection:
-    """A function of x, cut after its last costly linear step.
+    """A function of x, cut into a `head` that ends with its last costly linear step, and a `tail`.
 
     Attributes:
-        cut: the variables of the image: those results, and any part of x that g reads too. It is
-            empty if there is no such step.
+        cut: the variables of the image: what the tail reads of the head and of x. It is empty if
+            there is no costly linear step.
     """
 
     def __init__(self, fn: Callable[[PyTree], Array], x: PyTree) -> None:
-        traced = jax.make_jaxpr(fn)(x)
-        jaxpr = traced.jaxpr
-        self.inputs, self.output, self.cut = list(jaxpr.invars), jaxpr.outvars[0], []
-        self.constants = dict(zip(jaxpr.constvars, traced.consts, strict=True))
-        varying, linear, fixed, steps = set(self.inputs), set(self.inputs), [], []
-        for eqn in _needed(jaxpr.eqns, [self.output]):
-            operands = [v for v in _variables(eqn.invars) if v in varying]
-            (steps if operands else fixed).append(eqn)
-            if operands:
+        traced: Any = jax.make_jaxpr(fn)(x)
+        self.inputs, (self.output,) = list(traced.jaxpr.invars), traced.jaxpr.outvars
+        self.cut: list[Variable] = []
+        needed = _needed(traced.jaxpr.eqns, [self.output])
+        varying, linear = set(self.inputs), set(self.inputs)
+        for eqn in needed:
+            if operands := [v for v in _variables(eqn.invars) if v in varying]:
                 varying.update(eqn.outvars)
                 if linear.issuperset(operands) and _is_linear(eqn, operands):
                     linear.update(eqn.outvars)
-        costly = [e.outvars[0] for e in steps if e.primitive.name in _COSTLY]
-        costly = [v for v in costly if v in linear]
-        if costly and not jaxpr.effects:
-            self.constants = _evaluate(fixed, self.constants)
-            self.steps = steps
-            self._cut_after(_needed(steps, costly))
+        costly = [e.outvars[0] for e in needed if e.primitive.name in _COSTLY]
+        if linear.intersection(costly) and not traced.jaxpr.effects:
+            self.steps = [eqn for eqn in needed if eqn.outvars[0] in varying]
+            self.constants = _evaluate(
+                [eqn for eqn in needed if eqn.outvars[0] not in varying],
+                dict(zip(traced.jaxpr.constvars, traced.consts, strict=True)),
+            )
+            self._cut_after(_needed(self.steps, [v for v in costly if v in linear]))
 
-    def _cut_after(self, head: list[JaxprEqn]) -> None:
+    def _cut_after(self, head: list[Equation]) -> None:
         self.head, self.tail = head, [e for e in self.steps if not any(e is h for h in head)]
-        read = {v for e in self.tail for v in _variables(e.invars)} | {self.output}
+        read = {v for eqn in self.tail for v in _variables(eqn.invars)} | {self.output}
         self.cut = [v for v in (*self.inputs, *(v for e in head for v in e.outvars)) if v in read]
 
     def image(self, x: PyTree) -> tuple[Array, ...]:
         """The linear map."""
-        values = _evaluate(
-            self.head, self.constants | dict(zip(self.inputs, jax.tree.leaves(x), strict=True))
-        )
+        given = dict(zip(self.inputs, jax.tree.leaves(x), strict=True))
+        values = _evaluate(self.head, self.constants | given)
         return tuple(values[v] for v in self.cut)
 
     def outer(self, image: PyTree) -> Array:
@@ -70,93 +75,73 @@ class Dissection:
         return _evaluate(self.tail, self.constants | given)[self.output]
 
     def matrix(self) -> tuple[Array, int] | None:
-        """If the map's only step is a matrix times a leaf of x: the matrix, and which leaf."""
-        if len(self.head) != 1 or self.head[0].primitive.name != "dot_general":
+        """If the head is one matrix times a leaf of x that nothing else reads: it, and which leaf."""
+        (eqn, *others) = self.head
+        if others or eqn.primitive.name != "dot_general" or len(_variables(eqn.invars)) < 2:
             return None
-        (eqn,), side = self.head, int(self.head[0].invars[0] in self.inputs)
-        (contracted, batch), A, v = (
-            eqn.params["dimension_numbers"],
-            *(eqn.invars[i] for i in (side, 1 - side)),
-        )
-        plain = not batch[0] and A.aval.ndim == 2 and tuple(contracted[1 - side]) == (0,)
+        side = int(eqn.invars[0] in self.inputs)
+        A, v = eqn.invars[side], eqn.invars[1 - side]
+        contracted, batch = eqn.params["dimension_numbers"]
+        plain = A.aval.ndim == 2 and v.aval.ndim in (1, 2 - side) and not batch[0]
         alike = A.aval.dtype == v.aval.dtype == eqn.outvars[0].aval.dtype
-        if not (plain and alike and v.aval.ndim in (1, 2 - side) and A in self.constants):
+        if not (plain and alike and tuple(contracted[1 - side]) == (0,)) or v in self.cut:
             return None
         values = self.constants[A]
         return values if tuple(contracted[side]) == (1,) else values.T, self.inputs.index(v)
 
     def absorb_intercept(self) -> bool:
-        """Extend the map to A w + c, if g reads neither part in any other way; say whether it did."""
-        if len(self.cut) != 2 or self.cut[0] not in self.inputs:
+        """Extend the head from A w to A w + c, if nothing else reads either; say whether it did."""
+        if len(self.inputs) != 2 or len(self.cut) != 2:
             return False
         (c, u), head = self.cut, self.head
-        spread, row = [], u.aval.shape[1:]
-        for eqn in self.tail:
-            name, operands = eqn.primitive.name, set(_variables(eqn.invars))
-            if (
-                name == "broadcast_in_dim"
-                and operands == {c}
-                and eqn.outvars[0].aval.shape == (1, *row)
-            ):
-                spread, c = [eqn], eqn.outvars[0]
-            elif name == "add" and operands == {c, u} and self.cut[0].aval.shape == row:
-                self._cut_after([*head, *spread, eqn])
-                if self.cut == [eqn.outvars[0]] and self.cut[0].aval.shape == u.aval.shape:
-                    return True
-                self._cut_after(head)
-                break
-        return False
+        sums = [e for e in self.tail if e.primitive.name == "add" and u in _variables(e.invars)]
+        if not sums or c.aval.shape != u.aval.shape[1:] or c.aval.dtype != u.aval.dtype:
+            return False
+        *between, addition = _needed(self.tail, sums[0].outvars)
+        # On its way to the sum, c may only get an axis for the rows.
+        row = between[0].outvars[0] if between else c
+        spread = [(e.primitive.name, _variables(e.invars), row.aval.shape) for e in between]
+        if spread not in ([], [("broadcast_in_dim", [c], (1, *c.aval.shape))]):
+            return False
+        self._cut_after([*head, *between, addition])
+        absorbed = self.cut == addition.outvars and set(_variables(addition.invars)) == {row, u}
+        if not absorbed:
+            self._cut_after(head)
+        return absorbed
 
     def is_separable_quadratic(self) -> bool:
         """Whether g is a polynomial of degree 2 at most, in which no two entries meet."""
-        # A variable's degree. One that is linear but has moved its entries cannot be multiplied.
-        degrees: dict[Any, float] = dict.fromkeys(self.cut, 1)
+        degrees: dict[Variable, float] = dict.fromkeys(self.cut, 1)
         for eqn in self.tail:
-            name, known = (
-                eqn.primitive.name,
-                [degrees[v] for v in _variables(eqn.invars) if v in degrees],
-            )
-            power = {"square": 2, "integer_pow": eqn.params.get("y")}.get(name)
-            if name == "pow" and isinstance(eqn.invars[1], Literal):
-                power = eqn.invars[1].val
-            in_place = all(
-                v.aval.shape == eqn.outvars[0].aval.shape
-                for v in _variables(eqn.invars)
-                if v in degrees
-            )
-            if power is not None and known == [1]:
-                degree = 2.0 if power == 2 else math.inf
-            elif known == [1, 1] and name in ("mul", "dot_general"):
-                inner = name == "dot_general" and all(v.aval.ndim == 1 for v in eqn.invars)
-                degree = (
-                    2.0
-                    if (name == "mul" and in_place) or (inner and not eqn.outvars[0].aval.ndim)
-                    else math.inf
-                )
-            elif name in _SUMS or _is_linear(
-                eqn, [v for v in _variables(eqn.invars) if v in degrees]
-            ):
-                kept = in_place and name in _IN_PLACE | {"mul", "div", "convert_element_type"}
-                degree = max(known) if kept else max(*known, 1.5)
-            else:
-                degree = math.inf
+            operands = [v for v in _variables(eqn.invars) if v in degrees]
+            degree = _degree(eqn, operands, [degrees[v] for v in operands])
             degrees.update(dict.fromkeys(eqn.outvars, degree))
         return len(self.cut) == 1 and degrees[self.output] <= 2
 
 
-def _is_linear(eqn: JaxprEqn, varying: Sequence[Any]) -> bool:
+def _degree(eqn: Equation, varying: Sequence[Variable], degrees: list[float]) -> float:
+    """The degree of a step's result, from those of the operands that vary."""
+    name, shape = eqn.primitive.name, eqn.outvars[0].aval.shape
+    in_place = all(v.aval.shape == shape for v in varying)
+    power = eqn.invars[1].val if name == "pow" and isinstance(eqn.invars[1], Literal) else None
+    if name == "square" or power == 2 or (name == "integer_pow" and eqn.params["y"] == 2):
+        return 2 * degrees[0]
+    inner = name == "dot_general" and not shape and varying[0].aval.ndim == 1
+    if len(varying) == 2 and (inner or (name == "mul" and in_place)):
+        return sum(degrees)
+    if name not in _SUMS and not _is_linear(eqn, varying):
+        return math.inf
+    entrywise = in_place and name in _ENTRYWISE_SUMS | {"mul", "div", "convert_element_type"}
+    return max(*degrees, 1 if entrywise else _MIXED)
+
+
+def _is_linear(eqn: Equation, varying: Sequence[Variable]) -> bool:
     """Whether a step is linear in the operands that vary."""
     name, first = eqn.primitive.name, eqn.invars[0]
     if name in _SUMS:
         return len(varying) == len(eqn.invars)
     if name == "convert_element_type":
-        before, after = first.aval.dtype, eqn.outvars[0].aval.dtype
-        return (
-            after.kind in "fc"
-            and after.itemsize >= before.itemsize
-            and before.kind != "c"
-            or before == after
-        )
+        return np.can_cast(first.aval.dtype, eqn.outvars[0].aval.dtype)
     return len(varying) == 1 and (name in _PRODUCTS or (name == "div" and varying[0] is first))
 
 
@@ -164,7 +149,7 @@ def _variables(atoms: Sequence[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
-def _needed(eqns: Sequence[JaxprEqn], results: Sequence[Any]) -> list[JaxprEqn]:
+def _needed(eqns: Sequence[Equation], results: Sequence[Any]) -> list[Equation]:
     """The steps that lead to some results, in their order."""
     wanted, kept = set(_variables(results)), []
     for eqn in reversed(eqns):
@@ -174,7 +159,7 @@ def _needed(eqns: Sequence[JaxprEqn], results: Sequence[Any]) -> list[JaxprEqn]:
     return kept[::-1]
 
 
-def _evaluate(eqns: Sequence[JaxprEqn], known: dict[Any, Any]) -> dict[Any, Any]:
+def _evaluate(eqns: Sequence[Equation], known: dict[Any, Any]) -> dict[Any, Any]:
     values = dict(known)
     for eqn in eqns:
         operands = [v.val if isinstance(v, Literal) else values[v] for v in eqn.invars]

@@ -7,9 +7,7 @@ import jax
 
 from jacgm._support.arrays import PyTree, as_inexact, is_numeric, unmasked
 from jacgm._support.module import Module
-from jacgm._support.opaque import Opaque, hide, is_opaque, reveal
-
-__all__ = ["Function", "Opaque", "is_opaque"]
+from jacgm._support.opaque import Opaque, hide, reveal
 
 
 class Function(Module):

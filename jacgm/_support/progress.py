@@ -21,7 +21,7 @@ def require_tqdm() -> None:
 
 
 def report(
-    total: Any, done: Array, value: Array, residual: Array, clock: Any = 0, last: bool = False
+    total: Any, done: Array, value: Array, residual: Array, clock: Any = 0, last: Any = False
 ) -> None:
     """Show one bar for a whole batch: its slowest instance, its mean F and its worst residual.
 

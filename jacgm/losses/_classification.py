@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import xlog1py, xlogy
+from jax.scipy.special import xlogy
 
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree, as_real
@@ -17,49 +17,69 @@ from jacgm.losses._linear import LinearModel
 
 
 class Binary(LinearModel):
-    """A loss on the margins s_i (A x)_i, where s_i is 1 for the label 1 and -1 for the other."""
+    """A loss for two classes, whose labels are 1 and either 0 or -1."""
 
     y: Array
+    _allowed = "0/1, -1/1 or Boolean"
 
-    def __init__(self, A: Any, y: Any, weights: Any = None, intercept: bool = False) -> None:
-        self._set(A, as_real(y, "y"), weights, intercept)
+    def __init__(
+        self, A: Any, y: Any, weights: Any = None, intercept: bool = False, offset: Any = None
+    ) -> None:
+        self._set(A, as_real(y, "y"), weights, intercept, offset)
+
+    def _is_share(self, y: Array) -> Array:
+        return (y == 1) | (y == 0)
 
     def _conditions(self) -> Iterable[Condition]:
-        y = np.asarray(self.y) if isinstance(self.y, float) else self.y
+        y: Any = np.asarray(self.y) if isinstance(self.y, float) else self.y
         yield (
-            ((y == 1) | (y == 0)).all() | ((y == 1) | (y == -1)).all(),
-            "the labels y must be 0/1, -1/1 or Boolean, and not NaN",
+            self._is_share(y).all() | ((y == 1) | (y == -1)).all(),
+            f"the labels y must be {self._allowed}, and not NaN",
         )
         yield from super()._conditions()
 
     @property
-    def _signs(self) -> Array:
-        return jnp.where(self.y > 0, 1, -1).astype(self.y.dtype)
+    def _shares(self) -> Array:
+        return jnp.where(self.y < 0, 0, self.y)
 
 
 class Logistic(Binary):
-    """f(x) = sum_i w_i log(1 + exp(-s_i (A x)_i)), with s_i = 1 for the label 1, else -1.
+    """f(x) = sum_i w_i (log(1 + exp(u_i)) - y_i u_i), for u = A x. A label of -1 counts as 0.
 
     Args:
         A: a dense or sparse matrix, or a linear JAX function.
-        y: labels that are 0/1, -1/1 or Boolean.
+        y: labels that are 0/1, -1/1 or Boolean, or proportions between 0 and 1.
         weights: w, one for each row.
         intercept: make x the pair (coefficients, intercept), and add the intercept to A x.
+        offset: a known term to add to A x, for each row.
 
     >>> round(float(Logistic([[1.0]], [True])(jnp.array([0.0]))), 4)
     0.6931
     """
 
+    _allowed = "0/1, -1/1, Boolean or proportions between 0 and 1"
+
+    def _is_share(self, y: Array) -> Array:
+        return (y >= 0) & (y <= 1)
+
+    def _sides(self, u: Array) -> tuple[Array, Array]:
+        """The sign of u, and the share of the other class. In those, nothing cancels."""
+        return jnp.where(u > 0, 1, -1).astype(u.dtype), jnp.where(
+            u > 0, 1 - self._shares, self._shares
+        )
+
     def _terms(self, u: Array) -> Array:
-        return jax.nn.softplus(-self._signs * u)
+        sign, wrong = self._sides(u)
+        return jnp.log1p(jnp.exp(-sign * u)) + wrong * sign * u
 
     def _slopes(self, u: Array) -> Array:
-        return -self._signs * jax.nn.sigmoid(-self._signs * u)
+        sign, wrong = self._sides(u)
+        return sign * (wrong - jax.nn.sigmoid(-sign * u))
 
     def _conjugates(self, slope: Array) -> Array:
         """The convex conjugate of each term."""
-        doubt = jnp.abs(slope)
-        return xlogy(doubt, doubt) + xlog1py(1 - doubt, -doubt)
+        chances = (jnp.maximum(v, 0) for v in (self._shares + slope, 1 - self._shares - slope))
+        return vectors.total(xlogy(chance, chance) for chance in chances)
 
     def _balanced(self, slope: Array, shape: tuple[int, ...]) -> Array:
         """Nearby slopes that leave an intercept no gradient. Shrinking keeps them in range."""
@@ -68,11 +88,17 @@ class Logistic(Binary):
 
 
 class SquaredHinge(Binary):
-    """f(x) = sum_i w_i max(0, 1 - s_i (A x)_i)², with s and the arguments as in `Logistic`.
+    """f(x) = sum_i w_i max(0, 1 - s_i (A x)_i)², with s_i = 1 for the label 1, else -1.
+
+    The arguments are those of `Logistic`, but for proportions.
 
     >>> float(SquaredHinge([[1.0]], [0])(jnp.array([1.0])))
     4.0
     """
+
+    @property
+    def _signs(self) -> Array:
+        return 2 * self._shares - 1
 
     def _terms(self, u: Array) -> Array:
         return jax.nn.relu(1 - self._signs * u) ** 2
@@ -97,12 +123,14 @@ class Multinomial(LinearModel):
     _static = (*LinearModel._static, "_classes")
     y: Array
 
-    def __init__(self, A: Any, y: Any, weights: Any = None, intercept: bool = False) -> None:
+    def __init__(
+        self, A: Any, y: Any, weights: Any = None, intercept: bool = False, offset: Any = None
+    ) -> None:
         y = as_real(y, "y")
         if np.ndim(y) != 1:
             raise ValueError(f"y must have one label for each row, but it has shape {np.shape(y)}")
         self._classes = np.inf  # until x says
-        self._set(A, y, weights, intercept)
+        self._set(A, y, weights, intercept, offset)
 
     def _conditions(self) -> Iterable[Condition]:
         yield (self.y >= 0) & (self.y % 1 == 0), "the labels y must be integers from 0, and not NaN"

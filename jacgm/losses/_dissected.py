@@ -53,13 +53,9 @@ def dissected(f: Loss, x: PyTree, pair: bool) -> tuple[Loss, int | None]:
     if not isinstance(f, BlackBox) or not (parts := Dissection(f._scalar, x)).cut:
         return f, None
     if found := parts.matrix():
-        if isinstance(x, Array) and len(parts.cut) == 1 and parts.cut[0] not in parts.inputs:
-            return Dissected(parts, Dense.holding(found[0]), False), None
-        if (
-            pair
-            and len(parts.inputs) == 2
-            and parts.cut[0] is parts.inputs[1 - found[1]]
-            and parts.absorb_intercept()
-        ):
-            return Dissected(parts, Dense.holding(found[0]), True), found[1]
+        A, place = Dense.holding(found[0]), found[1]
+        if isinstance(x, Array):
+            return Dissected(parts, A, False), None
+        if pair and parts.absorb_intercept():
+            return Dissected(parts, A, True), place
     return Dissected(parts, LinearFunction.holding(parts.image), False), None

@@ -159,7 +159,7 @@ class Composed(Outer):
 
 
 class LinearModel(Outer):
-    """A weighted sum over rows of a function of the prediction u = A x (+ intercept).
+    """A weighted sum over rows of a function of the prediction u = A x + intercept + offset.
 
     A subclass gives `_terms` and `_slopes`, and names its target in `_target_name`.
     """
@@ -168,14 +168,18 @@ class LinearModel(Outer):
     _takes_complex = False
     _target_name = "y"
     weights: Numeric
+    offset: Numeric
 
-    def _set(self, A: Any, target: Numeric, weights: Numeric, intercept: bool) -> None:
+    def _set(
+        self, A: Any, target: Numeric, weights: Numeric, intercept: bool, offset: Numeric
+    ) -> None:
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError(f"intercept must be True or False, but it is {intercept!r}")
         self.A = as_operator(A)
         vars(self)[self._target_name] = target
         self.weights = None if weights is None else as_real(weights, "weights")
         self.intercept = bool(intercept)
+        self.offset = None if offset is None else as_real(offset, "offset")
         name, shape = self._target_name, np.shape(target)
         require_finite(target, name)
         if isinstance(self.A, Matrix) and shape[:1] != self.A.shape[:1]:
@@ -185,6 +189,8 @@ class LinearModel(Outer):
                 f"weights has shape {np.shape(self.weights)}, but {name} has shape {shape}: "
                 "give one weight for each row"
             )
+        if offset is not None:
+            require_finite(self.offset, "offset")
         self._seal()
 
     @property
@@ -229,6 +235,11 @@ class LinearModel(Outer):
         if not isinstance(u, jax.ShapeDtypeStruct):
             raise TypeError(f"A must return one array, but it returned a {type(u).__name__}")
         self._check_prediction(u)
+        if np.shape(self.offset) not in ((), u.shape[:1], u.shape):
+            raise ValueError(
+                f"offset has shape {np.shape(self.offset)}, but A x0 has shape {u.shape}: give one "
+                "offset for each row"
+            )
         if jnp.issubdtype(u.dtype, jnp.complexfloating) and not self._takes_complex:
             raise TypeError(f"{type(self).__name__} needs a real A and a real x0")
         if self.intercept and np.shape(x[1]) not in ((), u.shape[1:] or (1,)):
@@ -237,10 +248,14 @@ class LinearModel(Outer):
             )
         return loss
 
+    def _shifted(self, image: Array) -> Array:
+        """The prediction, from an image. That is kept linear in x, and so has no offset."""
+        return image if self.offset is None else image + _by_row(self.offset, image)
+
     def _weigh(self, terms: Array) -> Array:
         if self.weights is None:
             return terms
-        weights = jnp.expand_dims(self.weights, range(jnp.ndim(self.weights), terms.ndim))
+        weights = _by_row(self.weights, terms)
         # A row of weight 0 is absent, even if its term overflows.
         return weights * jnp.where((weights == 0) & ~jnp.isfinite(terms), 0, terms)
 
@@ -248,7 +263,11 @@ class LinearModel(Outer):
         return self._weigh(jnp.ones_like(self._target, vectors.scalar_dtype(x)))
 
     def _value(self, p: Point) -> Array:
-        return jnp.sum(self._weigh(self._terms(p.image)))
+        return jnp.sum(self._weigh(self._terms(self._shifted(p.image))))
 
     def _slope(self, u: PyTree) -> PyTree:
-        return self._weigh(self._slopes(u))
+        return self._weigh(self._slopes(self._shifted(u)))
+
+
+def _by_row(numbers: Numeric, like: Array) -> Array:
+    return jnp.expand_dims(numbers, range(jnp.ndim(numbers), like.ndim))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jacgm._operators.base import require_finite
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, as_inexact, as_real, as_scalar
 from jacgm._support.module import Condition
@@ -22,6 +23,7 @@ class LeastSquares(LinearModel):
         b: the targets, in the shape of A x. For several targets, b and x have one column each.
         weights: w, one for each row or for each entry of b.
         intercept: make x the pair (coefficients, intercept), and add the intercept to A x.
+        offset: a known term to add to A x, for each row.
 
     >>> float(LeastSquares([[2.0]], [6.0])(jnp.array([1.0])))
     8.0
@@ -32,8 +34,10 @@ class LeastSquares(LinearModel):
     _takes_complex = True
     b: Array
 
-    def __init__(self, A: Any, b: Any, weights: Any = None, intercept: bool = False) -> None:
-        self._set(A, as_inexact(b, "b"), weights, intercept)
+    def __init__(
+        self, A: Any, b: Any, weights: Any = None, intercept: bool = False, offset: Any = None
+    ) -> None:
+        self._set(A, as_inexact(b, "b"), weights, intercept, offset)
 
     def _terms(self, u: Array) -> Array:
         return vectors.times(u - self.b, u - self.b) / 2
@@ -65,10 +69,16 @@ class Huber(LinearModel):
     b: Array
 
     def __init__(
-        self, A: Any, b: Any, delta: Numeric, weights: Any = None, intercept: bool = False
+        self,
+        A: Any,
+        b: Any,
+        delta: Numeric,
+        weights: Any = None,
+        intercept: bool = False,
+        offset: Any = None,
     ) -> None:
         self.delta = as_scalar(delta, "delta")
-        self._set(A, as_inexact(b, "b"), weights, intercept)
+        self._set(A, as_inexact(b, "b"), weights, intercept, offset)
 
     def _conditions(self) -> Iterable[Condition]:
         yield from super()._conditions()
@@ -80,7 +90,7 @@ class Huber(LinearModel):
 
     def _stiffness(self, p: Point) -> Array:
         # That of the parabola which touches the term from above, as an outlier has none itself.
-        return self._weigh(jnp.minimum(self.delta / jnp.abs(p.image - self.b), 1))
+        return self._weigh(jnp.minimum(self.delta / jnp.abs(self._shifted(p.image) - self.b), 1))
 
     def _slopes(self, u: Array) -> Array:
         r = u - self.b
@@ -93,7 +103,7 @@ class Poisson(LinearModel):
     """Poisson regression with a log link: f(x) = sum_i w_i (exp(u_i) - y_i u_i), u = A x.
 
     y holds counts, or any non-negative numbers. The constant log(y!) is left out. The other
-    arguments are those of `LeastSquares`.
+    arguments are those of `LeastSquares`; the offset of an exposure is its logarithm.
 
     >>> float(Poisson([[1.0]], [3])(jnp.array([0.0])))
     1.0
@@ -101,11 +111,13 @@ class Poisson(LinearModel):
 
     y: Array
 
-    def __init__(self, A: Any, y: Any, weights: Any = None, intercept: bool = False) -> None:
-        self._set(A, as_real(y, "y"), weights, intercept)
+    def __init__(
+        self, A: Any, y: Any, weights: Any = None, intercept: bool = False, offset: Any = None
+    ) -> None:
+        self._set(A, as_real(y, "y"), weights, intercept, offset)
 
     def _conditions(self) -> Iterable[Condition]:
-        yield (self.y >= 0) & (self.y < np.inf), "the counts y must be finite, not negative or NaN"
+        yield _counts(self.y)
         yield from super()._conditions()
 
     def _terms(self, u: Array) -> Array:
@@ -113,3 +125,43 @@ class Poisson(LinearModel):
 
     def _slopes(self, u: Array) -> Array:
         return jnp.exp(u) - self.y
+
+
+class KL(LinearModel):
+    """Poisson counts with mean u = A x + background: f(x) = sum_i (u_i - y_i log u_i).
+
+    Up to a constant, that is the Kullback-Leibler divergence of u from y. 0 log 0 is 0. f is
+    infinite where a u_i with y_i > 0 is not positive, so start where all of those are.
+
+    >>> float(KL([[1.0], [0.0]], [3, 0])(jnp.array([1.0])))
+    1.0
+    """
+
+    y: Array
+
+    def __init__(self, A: Any, y: Any, background: Any = 0) -> None:
+        background, y = as_real(background, "background"), as_real(y, "y")
+        if np.shape(background) not in ((), np.shape(y)):
+            raise ValueError(
+                f"background has shape {np.shape(background)}, but y has {np.shape(y)}"
+            )
+        require_finite(background, "background")
+        self._set(A, y, None, False, background)
+
+    def _conditions(self) -> Iterable[Condition]:
+        yield _counts(self.y)
+        yield self.offset >= 0, "background must not be negative"
+
+    def _means(self, u: Array) -> Array:
+        """u where its logarithm is taken, and 1 elsewhere."""
+        return jnp.where((self.y == 0) & (u <= 0), 1, u)
+
+    def _terms(self, u: Array) -> Array:
+        return jnp.where(self._means(u) < 0, jnp.inf, u - self.y * jnp.log(self._means(u)))
+
+    def _slopes(self, u: Array) -> Array:
+        return 1 - self.y / self._means(u)
+
+
+def _counts(y: Numeric) -> Condition:
+    return (y >= 0) & (y < np.inf), "the counts y must be finite, not negative or NaN"

@@ -99,7 +99,8 @@ class Method(Module):
 
     def _resolve(self, problem: Problem, dtype: Any) -> Self:
         """Every option as a number in the precision of the solve, but for an unknown L0."""
-        return with_precision(self._with_mu(problem), dtype)
+        method = self._with_mu(problem)._replace(monotone=self.monotone and problem.psi._has_value)
+        return with_precision(method, dtype)
 
     def _rescaled(self, factor: Numeric) -> Self:
         """The resolved method in variables where strong convexity is `factor` times as large."""

@@ -1,4 +1,4 @@
-"""The classical methods, each a restriction of ACGM. None restarts."""
+"""The classical methods, most of them restrictions of ACGM. None restarts."""
 
 from jax import Array
 
@@ -9,6 +9,7 @@ from jacgm.methods._base import Method, Weights
 from jacgm.methods._border import BorderACGM
 from jacgm.methods._estimate_sequence import EstimateSequenceACGM
 from jacgm.methods._extrapolated import ACGM
+from jacgm.methods._ista import ISTA
 
 
 class BacktrackingFISTA(ACGM):
@@ -16,6 +17,14 @@ class BacktrackingFISTA(ACGM):
 
     def _weights(self, state: State, L: Array) -> Weights:
         return super()._weights(state._replace(L=L), L)
+
+
+def ista(L: Numeric = None) -> Method:
+    """The proximal gradient method, x' = T_L(x), with step 1/L. None searches for L both ways.
+
+    Its guarantee is A = sum_k 1 / L_k, for Delta_0 = ‖x0 - x*‖² / 2.
+    """
+    return ISTA(L, 0, 0, monotone=False, restart=False, line_search=L is None)
 
 
 def fista(L: Numeric) -> Method:

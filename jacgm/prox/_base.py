@@ -48,6 +48,15 @@ class Penalty(Module):
         """Whether Psi is convex, as far as is known."""
         return True
 
+    @property
+    def _has_value(self) -> bool:
+        """Whether more than the prox is known."""
+        return True
+
+    def _landed(self, z: PyTree) -> Array:
+        """Psi(z), for a z that the prox returned."""
+        return self(z)
+
     def _has_faces(self, x: PyTree) -> bool:
         """Whether the Jacobian of the prox is at hand, as a Newton step needs."""
         return self._inexactness(vectors.epsilon(x)) == 0

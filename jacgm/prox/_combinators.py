@@ -66,6 +66,13 @@ class Separable(Penalty):
     def _convex(self) -> bool:
         return all(part._convex for part in self._parts)
 
+    @property
+    def _has_value(self) -> bool:
+        return all(part._has_value for part in self._parts)
+
+    def _landed(self, z: PyTree) -> Array:
+        return vectors.total(part._landed(v) for part, v in self._pairs(z))
+
     def _has_faces(self, x: PyTree) -> bool:
         return all(part._has_faces(v) for part, v in self._pairs(x))
 

@@ -50,6 +50,7 @@ MATRICES = {
         (untidy()[0], np.column_stack(untidy()[1:])), shape=A.shape
     ),
     "padded BCOO": lambda: jax_sparse.BCOO.fromdense(A, nse=40),
+    "BCOO by rows": lambda: jax_sparse.BCOO.fromdense(A, n_batch=1),
     "BCSR": lambda: jax_sparse.BCSR.fromdense(A, nse=40),
     "function": lambda: lambda x: A @ x,
 }
@@ -192,3 +193,20 @@ def test_bad_traced_data_shows_in_the_status():
     y, w = 1.0 * (b > 1), np.ones(9)
     inputs = np.array([A, A * np.nan, A, A]), np.array([y, y, 2 * y, y]), np.array([w, w, w, -w])
     assert jax.vmap(status)(*inputs).tolist() == [Status.CONVERGED] + 3 * [Status.NON_FINITE]
+
+
+@pytest.mark.parametrize("kind", ["int8", "uint8", "int32"])
+@pytest.mark.parametrize("traced", [False, True])
+def test_sparse_indices_mean_what_they_mean_to_jax(kind, traced):
+    rows = np.array([0, 100 if kind == "uint8" else -1])
+    matrix = jax_sparse.BCOO(
+        ([1.0, 2.0], np.column_stack([rows, [0, 1]]).astype(kind)), shape=(300, 2)
+    )
+    target = np.arange(300.0)
+
+    def value(matrix):
+        return losses.LeastSquares(matrix, target)(jnp.array([1.0, 3.0]))
+
+    prediction = np.zeros(300)
+    prediction[rows] = 1, 6
+    assert (jax.jit(value) if traced else value)(matrix) == np.sum((prediction - target) ** 2) / 2

@@ -245,7 +245,7 @@ def test_eager_transformations_compile_once(transform, compilations):
 
 def test_old_programs_are_dropped():
     first = weakref.ref(stage(lambda x: x**-1)._traced)
-    for n in range(tracing._MAX_PROGRAMS):
+    for n in range(tracing.MAX_PROGRAMS):
         stage(lambda x, n=n: lax.integer_pow(x, n + 2))
     gc.collect()
     assert first() is None

@@ -1,0 +1,72 @@
+"""Problems that are not convex, where a solve descends to a stationary point."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+from jacgm import minimize, prox, trace
+
+
+def rosenbrock(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+def test_a_bounded_rosenbrock_function_from_many_starts(dtype):
+    starts = jnp.asarray(np.random.default_rng(0).uniform(-2, 0.5, (100, 2)))
+    solutions = jax.vmap(lambda x0: minimize(rosenbrock, x0, prox.Box(-2, 0.5)))(starts)
+    assert solutions.converged.all()
+    # It has a second minimum, on the upper bound of x[1].
+    roots = np.roots([400, 0, -198, -2])
+    minima = np.array([[0.5, 0.25], [roots.real.min(), 0.5]])
+    distances = abs(solutions.x[:, None] - minima).max(2).min(1)
+    assert distances.max() < (1e-3 if dtype == "float32" else 1e-6)
+
+
+@pytest.mark.parametrize("rows", [8, 60], ids=["few", "many"])
+def test_a_non_negative_factorisation(dtype, rows):
+    rng = np.random.default_rng(0)
+    M = rng.random((rows, 2)) @ rng.random((2, 10)) + 0.01 * rng.random((rows, 10))
+
+    def f(x):
+        return jnp.sum((x[0] @ x[1] - M) ** 2) / 2
+
+    x0 = jnp.asarray(rng.random((rows, 2))), jnp.asarray(rng.random((2, 10)))
+    solution = minimize(f, x0, prox.NonNegative())
+    assert_allclose(solution.value, np.sum(np.linalg.svd(M)[1][2:] ** 2) / 2, rtol=1e-3)
+
+
+@pytest.mark.parametrize("norm", [1, 2])
+def test_spheres(dtype, norm):
+    project = {1: optax.projections.projection_l1_sphere, 2: optax.projections.projection_l2_sphere}
+    target = np.array([0.3, -0.2, 0.1])
+    solution = minimize(
+        lambda x: jnp.sum((x - target) ** 2),
+        jnp.array([1.0, -1, 2]),
+        prox.Projection(project[norm]),
+    )
+    nearest = target / np.linalg.norm(target) if norm == 2 else target + np.sign(target) * 0.4 / 3
+    assert_allclose(solution.x, nearest, rtol=1e-3)
+
+
+def test_the_guarantee_goes_once_a_step_shows_a_lack_of_convexity():
+    concave = trace(jnp.cos, 0.5, iterations=5).guarantee
+    sphere = prox.Projection(optax.projections.projection_l2_sphere)
+    curved = trace(
+        lambda x: (x[0] - 0.1) ** 2 + x[1] ** 2, jnp.array([0.0, 1]), sphere, iterations=5
+    )
+    ball = prox.Projection(optax.projections.projection_l2_ball)
+    convex = trace(lambda x: (x[0] - 3) ** 2 + x[1] ** 2, jnp.array([0.0, 1]), ball, iterations=5)
+    assert concave[-1] == curved.guarantee[-1] == 0 < convex.guarantee[-1]
+
+
+def test_negative_curvature_never_leads_uphill():
+    def f(x):
+        return jnp.sum(jnp.cos(3 * x)) + jnp.sum(x) ** 2 / 20
+
+    starts = jnp.asarray(np.random.default_rng(0).normal(size=(200, 3)))
+    solutions = jax.vmap(lambda x0: minimize(f, x0))(starts)
+    assert solutions.converged.all() and np.all(solutions.value <= jax.vmap(f)(starts))
+    assert np.linalg.eigvalsh(jax.vmap(jax.hessian(f))(solutions.x)).min() > 0
