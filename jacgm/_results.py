@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 3
     LINE_SEARCH_FAILED = 4
     NO_MINIMUM = 5
+    INFEASIBLE = 6
 
 
 RUNNING = -1  # the status inside a solve that has not ended
@@ -96,6 +97,10 @@ _ADVICE = {
         "F kept falling as x ran off, so it seems to have no minimum. Either F is unbounded below, "
         "or it only nears its lowest value, as a logistic loss does under perfect separation: when "
         "the classes, or some of their rows, are separable. Add a penalty or a constraint."
+    ),
+    Status.INFEASIBLE: (
+        "No x meets all the constraints. Check their signs and bounds, and that the equations "
+        "agree with each other. If they only nearly conflict, use float64."
     ),
 }
 
