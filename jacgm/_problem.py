@@ -15,12 +15,13 @@ from jacgm.prox._elementwise import Zero
 
 
 class Step(NamedTuple):
-    """One proximal gradient step z = T_L(y), with f and its gradient at y."""
+    """One proximal gradient step z = T_L(y), with f and its gradient at y, and the prox's hints."""
 
     y: Point
     f_y: Array
     gradient: PyTree
     z: Point
+    hints: PyTree
 
 
 class Problem(NamedTuple):
@@ -52,16 +53,24 @@ class Problem(NamedTuple):
 
     def descend(self, x: PyTree, gradient: PyTree, L: Numeric) -> PyTree:
         """T_L(x) = prox(x - gradient / L, 1 / L)."""
+        return self._descend(x, gradient, L)[0]
+
+    def _descend(self, x: PyTree, gradient: PyTree, L: Numeric) -> tuple[PyTree, PyTree]:
         steps, centred = self.metric.times(1 / L), self.metric.centred_gradient(gradient)
-        z = self.psi.prox(vectors.sub(x, vectors.multiply(steps, centred)), steps)
+        z, hints = self.psi._prox_and_hints(vectors.sub(x, vectors.multiply(steps, centred)), steps)
         if self.metric.mean is None:
-            return z
-        return z[0], self.metric.centred((x[0] - z[0], z[1]))[1]
+            return z, hints
+        return (z[0], self.metric.centred((x[0] - z[0], z[1]))[1]), hints
 
     def step(self, y: Point, L: Array) -> Step:
         """The proximal gradient step from y."""
         f_y, gradient = self.f._value_and_gradient(y)
-        return Step(y, f_y, gradient, self.f._lift(self.descend(y.x, gradient, L)))
+        z, hints = self._descend(y.x, gradient, L)
+        return Step(y, f_y, gradient, self.f._lift(z), hints)
+
+    def warmed(self, hints: PyTree) -> "Problem":
+        """The problem whose prox starts from the hints of an earlier one."""
+        return self._replace(psi=self.psi._warmed(hints))
 
     def epsilon(self, x: PyTree) -> float:
         """The machine epsilon of x, or the error of f or of the prox if that is larger."""

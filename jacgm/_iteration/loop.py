@@ -15,6 +15,7 @@ from jacgm._results import RUNNING, State
 from jacgm._support.control import packed_loop
 from jacgm._support.vectors import where, zeros_like
 from jacgm.methods._base import Method, Weights
+from jacgm.prox import _hints
 
 
 def propose(problem: Problem, method: Method, state: State, L: Array) -> tuple[Weights, Step]:
@@ -39,7 +40,7 @@ def halt(method: Method, state: State) -> State:
 def attempt(problem: Problem, method: Method, run: Run) -> Run:
     """One trial of Algorithm 2."""
     state, L, eps = run.state, run.search.L, problem.epsilon(run.state.x.x)
-    w, step = propose(problem, method, state, L)
+    w, step = propose(problem.warmed(run.hints), method, state, L)
     m = measure(problem, state.x.x, step, L, eps)
     m = m._replace(curvature=method._curvature(m.curvature, step, problem))
     ruling, search = line_search.judge(run.search, problem, method, m, run.value, eps)
@@ -53,7 +54,8 @@ def attempt(problem: Problem, method: Method, run: Run) -> Run:
         where(ruling.accepted, run.stride.following(m), run.stride),
         run.iterations,
         run.counts,
-        ruling.status,
+        _hints.status(step.hints, ruling.status),
+        step.hints,
     ).spend(
         iterations=ruling.accepted,
         f=1 if problem.f._quadratic else 2,  # a quadratic needs no value at y

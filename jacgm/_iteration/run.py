@@ -44,6 +44,7 @@ class Run(NamedTuple):
     Attributes:
         value, penalty: F(x) and Psi(x).
         iterations, counts: the work so far.
+        hints: where the next prox starts, if it is found by iteration.
     """
 
     state: State
@@ -55,6 +56,7 @@ class Run(NamedTuple):
     iterations: Array
     counts: Counts
     status: Array
+    hints: PyTree
 
     @property
     def plain_state(self) -> State:
@@ -106,4 +108,5 @@ def begin(
         iterations=jnp.int32(0),
         counts=Counts(*map(jnp.int32, Counts(f=1, psi=1))),
         status=jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32),
+        hints=problem.psi._first_hint(x, 0),
     )

@@ -22,6 +22,7 @@ from jacgm._support.arrays import Numeric, PyTree
 from jacgm._support.control import choose, once, packed_loop
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method
+from jacgm.prox import _hints
 
 # The face counts as found once it has been steady for this many iterations.
 _PATIENCE = 8
@@ -78,7 +79,8 @@ def solve(
     x, none, constant = run.state.x, jnp.int32(0), None
     if problem.f._quadratic:
         constant = curvature.measure(problem, x, curvature.linearize(problem.f, x)[1], rules.few)
-    origin, run = _origin(problem, run)
+    run = _roughened(problem, run, rules)
+    origin, run = _origin(problem.warmed(run.hints), run)
     setting = _Setting(method, rules, fixed, constant, origin)
 
     ones = jax.tree.map(lambda v: jnp.ones(v.shape, run.value.dtype), x.x)
@@ -104,6 +106,7 @@ def _round(problem: Problem, setting: _Setting, old: _Round) -> _Round:
     method, rules, run = setting.method, setting.rules, old.run
 
     # Look at x, and give the verdict.
+    problem = problem.warmed(run.hints)
     f, x = problem.f._anchored(run.state.x)
     if f is not problem.f:
         problem = problem._replace(f=f)
@@ -161,7 +164,7 @@ def _estimate(
     # In a batch, an instance that has finished goes through the rounds too.
     wanted, wary = ~old.first & (old.run.status == RUNNING), old.review.strikes > 0
     if not psi._has_faces(model.point.x):
-        return by_travel(model, old.previous, wanted), old.memory
+        return by_travel(model, old.previous, wanted, old.run.hints), old.memory
     if rules.few:
         return factored.estimate(model, wanted, wary, rules.lean), old.memory
     # Products may triple the work so far, and in all outnumber the iterations allowed fourfold.
@@ -231,6 +234,15 @@ def _advance(
 
     run = run._replace(stride=run.stride._replace(steady=jnp.int32(0)))
     return loop.advance(problem, method, run, wanted, watch)
+
+
+def _roughened(problem: Problem, run: Run, rules: Rules) -> Run:
+    """Off the method's own iterates, an iterative prox may be rough, which voids the guarantee."""
+    hints = problem.psi._first_hint(run.state.x.x, rules.tol * (rules.rescale | rules.newton))
+    ledger = choose(
+        _hints.are_rough(hints), lambda: vectors.zeros_like(run.ledger), lambda: run.ledger
+    )
+    return run._replace(hints=hints, ledger=ledger)
 
 
 def _origin(problem: Problem, run: Run) -> tuple[Array, Run]:

@@ -19,6 +19,7 @@ from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
 from jacgm._support.vectors import Map, ravel, unravel
 from jacgm.losses._base import Point
+from jacgm.prox import _hints
 
 # The rounding errors that a prox may leave in its result.
 PROX_ROUNDING = 16
@@ -180,9 +181,10 @@ class Model:
         return Face(z, slope, jnp.where(free, blur, 0), project, free, None)
 
 
-def by_travel(model: Model, previous: Array, sure: Array) -> Estimate:
+def by_travel(model: Model, previous: Array, sure: Array, hints: PyTree) -> Estimate:
     """The estimate without a face: how far x has moved since the last look, and its next step."""
     x, no = model.x, jnp.asarray(False)
     step = (model.prox(x - model.steps * model.gradient) - x) / (model.steps * model.diagonal)
     error, zero = jnp.abs(ravel(model.point.x) - previous) + jnp.abs(step), 0 * x
-    return Estimate(x, zero, zero, zero, zero, zero, zero, no, error, zero, no, no, sure, 0, 0, 1)
+    blur = _hints.error(hints, model.point.x)
+    return Estimate(x, zero, zero, zero, zero, zero, zero, no, error, blur, no, no, sure, 0, 0, 1)

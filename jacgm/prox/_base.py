@@ -77,6 +77,22 @@ class Penalty(Module):
         """Where z + a d meets the kinks of Psi. A Newton step works better if it is told."""
         return Kinks(jax.tree.map(lambda v: jnp.full(v.shape, jnp.inf, v.real.dtype), z), z)
 
+    def _bind(self, x: PyTree) -> Self:
+        """The penalty, made ready for points like x."""
+        return self
+
+    def _first_hint(self, x: PyTree, tol: Numeric) -> PyTree:
+        """The hints (see `_hints`) before any prox, in a solve to `tol`."""
+        return None
+
+    def _warmed(self, hints: PyTree) -> Self:
+        """The penalty whose prox starts from these hints."""
+        return self
+
+    def _prox_and_hints(self, x: PyTree, step: PyTree) -> tuple[PyTree, PyTree]:
+        """The prox, and the hints for the next one."""
+        return self.prox(x, step), None
+
     def _value(self, x: PyTree) -> Array:
         raise NotImplementedError
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,14 @@ import numpy as np
 from jax import Array
 
 from jacgm._support import vectors
-from jacgm._support.arrays import Numeric, PyTree, as_inexact, as_inexact_tree, as_scalar
+from jacgm._support.arrays import (
+    Numeric,
+    PyTree,
+    as_inexact,
+    as_inexact_tree,
+    as_scalar,
+    is_numeric,
+)
 from jacgm._support.function import Function
 from jacgm._support.module import Condition
 from jacgm.prox._base import Kinks, Penalty, finite, match, require_array, tolerance
@@ -95,6 +102,21 @@ class Separable(Penalty):
         rows = zip(self._parts, *map(self._branches, (x, *others)), strict=True)
         return [row for row in rows if jax.tree.leaves(row[1])]
 
+    def _bind(self, x: PyTree) -> Self:
+        pairs = zip(self._parts, self._branches(x), strict=True)
+        return self._with_parts(p._bind(v) if jax.tree.leaves(v) else p for p, v in pairs)
+
+    def _first_hint(self, x: PyTree, tol: Numeric) -> PyTree:
+        return self._joined(x, [part._first_hint(v, tol) for part, v in self._pairs(x)])
+
+    def _warmed(self, hints: PyTree) -> Self:
+        pairs = zip(self._parts, self._branches(hints), strict=True)
+        return self._with_parts(part._warmed(hint) for part, hint in pairs)
+
+    def _with_parts(self, parts: Iterable[Penalty]) -> Self:
+        structure = jax.tree.structure(self.tree, is_leaf=_is_branch)
+        return self._replace(tree=jax.tree.unflatten(structure, parts))
+
     def _joined(self, x: PyTree, results: Iterable[PyTree]) -> PyTree:
         """x, with the results for its `_pairs` in their places."""
         found = iter(results)
@@ -115,9 +137,14 @@ class Separable(Penalty):
         return vectors.total(part(v) for part, v in self._pairs(x))
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
-        if isinstance(step, Array):
+        return self._prox_and_hints(x, step)[0]
+
+    def _prox_and_hints(self, x: PyTree, step: PyTree) -> tuple[PyTree, PyTree]:
+        if is_numeric(step):
             step = jax.tree.map(lambda _: step, self.tree, is_leaf=_is_branch)
-        return self._joined(x, [part.prox(v, s) for part, v, s in self._pairs(x, step)])
+        found = [part._prox_and_hints(v, s) for part, v, s in self._pairs(x, step)]
+        z, hints = (self._joined(x, field) for field in zip(*found, strict=True))
+        return z, hints
 
 
 class Wrapper(Penalty):

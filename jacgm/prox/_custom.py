@@ -175,4 +175,5 @@ def users_parts(psi: Penalty) -> list[Bound]:
 
 def bind(psi: Penalty, x: PyTree) -> Penalty:
     """A penalty equal to psi on points like x, with no data hidden in closures."""
+    psi = psi._bind(x)
     return Bound(psi, x) if any(map(is_opaque, modules(psi))) else psi
