@@ -17,6 +17,9 @@ ROWS = np.vstack([ROWS, ROWS.sum(0)])  # the third row is dependent
 ROTATION = np.linalg.qr(rng.normal(size=(6, 6)))[0]
 GROUPS = np.array([7, -1, 7, 3, -1, 7])
 ORDERED = np.array([1.0, 0.7, 0.7, 0.3, 0.1, 0.0])
+SECOND = np.diff(np.eye(6), 2, axis=0)
+OVERLAPPING = np.array([[0, 1, 2], [2, 3, 4], [4, 5, 0]])
+UNITS = np.array([1e-5, 1.0, 1e6, 30.0])
 MEMBERS = [np.flatnonzero(label == GROUPS) for label in (-1, 3, 7)]
 
 
@@ -110,6 +113,28 @@ CASES = {
         lambda z: [z >= 0, cp.sum(z, axis=0) == 1],
         (3, 2),
     ),
+    "Composed": Case(
+        lambda s: prox.Composed(prox.L1(s / 4), SECOND + (s - 1) * np.eye(4, 6)),
+        lambda z: cp.norm1(SECOND @ z) / 4,
+    ),
+    "Composed overlapping groups": Case(
+        lambda s: prox.Composed(prox.L21(s / 2, 1), lambda x: x[OVERLAPPING]),
+        lambda z: sum(cp.norm(z[group]) for group in OVERLAPPING) / 2,
+    ),
+    "Polyhedron": Case(
+        lambda s: prox.Polyhedron(
+            UNITS[:, None] * (ROTATION[:4] + s - 1), -s * UNITS * W[:4], s * ROWS, ROWS @ W
+        ),
+        lambda z: [ROTATION[:4] @ z <= -W[:4], ROWS[:2] @ z == ROWS[:2] @ W],
+    ),
+    "Sum in closed form": Case(
+        lambda s: prox.Sum(prox.Box(-s, 1), prox.Ridge(s), prox.TV1D(s / 2), prox.L1(s / 4)),
+        lambda z: (cp.sum_squares(z) / 2 + cp.tv(z) / 2 + cp.norm1(z) / 4, [cp.abs(z) <= 1]),
+    ),
+    "Sum": Case(
+        lambda s: prox.Sum(prox.L1(s * W), prox.TV1D(s / 2), prox.Box(-s * W, 1), prox.Ridge(s)),
+        lambda z: (W @ cp.abs(z) + cp.tv(z) / 2 + cp.sum_squares(z) / 2, [z >= -W, z <= 1]),
+    ),
     "Separable": Case(lambda s: prox.Separable(prox.L2(s)), cp.norm),
     "Custom": Case(custom_l1, cp.norm1),
     "Projection": Case(
@@ -117,6 +142,8 @@ CASES = {
         lambda z: [cp.abs(z) <= 1],
     ),
 }
+# These have no model in CVXPY, and a contract of their own.
+NONCONVEX = {"MCP": prox.MCP, "SCAD": prox.SCAD}
 
 
 def solve_with_cvxpy(case, x, step):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jacgm import prox
-from tests.prox.catalogue import CASES, solve_with_cvxpy
+from tests.prox.catalogue import CASES, NONCONVEX, solve_with_cvxpy
 
 every_penalty = pytest.mark.parametrize("name", CASES)
 STEPS = np.array([0.1, 1.0, 10.0])
@@ -48,9 +48,8 @@ def assert_optimal(psi, x, rounding):
 
 
 def test_the_catalogue_is_complete():
-    assert {type(case.make(1.0)).__name__ for case in CASES.values()} == set(prox.__all__) - {
-        "Penalty"
-    }
+    convex = {type(case.make(1.0)).__name__ for case in CASES.values()}
+    assert convex | set(NONCONVEX) == set(prox.__all__) - {"Penalty"}
 
 
 @every_penalty

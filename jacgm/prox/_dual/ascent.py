@@ -1,0 +1,137 @@
+"""Accelerated proximal gradient steps on the dual, which need only products with K.
+
+They stop on the duality gap: z is within sqrt(2 gap) of the prox, in the norm of the steps.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jacgm._results import RUNNING
+from jacgm._support import vectors
+from jacgm._support.arrays import PyTree
+from jacgm._support.control import once
+from jacgm._support.vectors import dots, ravel, unravel
+from jacgm.prox._dual.task import Answer, Task, is_refuted, status_of
+from jacgm.prox._dual.terms import Stack
+
+# The gap costs about two iterations, so it is checked after this many.
+_BATCH = 8
+# So many power iterations find ‖K‖² to 5%, and momentum is stable up to a step a third too long.
+_POWER_ITERATIONS, _MARGIN = 30, 1.05
+# Steps are kept while the metric changes its shape by less than this factor.
+_SAME_SHAPE = 1.2
+# In a solve, the error may be this share of the move since the last prox, or this share of tol.
+_OF_MOVE, _OF_TOL = 0.5, 0.03
+# The verdict counts this share of the gap's bound, which is rarely within ten times of the error.
+_OF_BOUND = 0.1
+# Multipliers that could prove more than this would take millions of iterations to grow.
+_FARTHEST = 1e4
+
+
+class Start(NamedTuple):
+    """The last multipliers and prox, and steps for the dual that are safe at the steps T."""
+
+    p: Array
+    z: Array
+    T: Array
+    steps: PyTree
+
+
+class _Iterate(NamedTuple):
+    p: Array
+    ahead: Array
+    t: Array
+    u: Array
+    z: Array
+    gap: Array
+    count: Array
+    status: Array
+
+
+def cold(task: Task) -> Start:
+    """The start with nothing known."""
+    stack, unknown = Stack(task.terms, task.x), jnp.full_like(task.v, jnp.nan)
+    steps = jax.eval_shape(stack.steps, unknown)
+    steps = jax.tree.map(lambda s: jnp.ones(s.shape, s.dtype), steps)
+    return Start(ravel(stack.images), unknown, jnp.zeros_like(unknown), steps)
+
+
+def _safe_steps(stack: Stack, T: Array) -> PyTree:
+    """Steps for the prox of h whose diagonal matrix is at least K T K^T."""
+    steps = stack.steps(T)
+    rows = stack.flat(steps)
+
+    def iterate(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        image = jnp.sqrt(T) * stack.adjoint(stack.apply(jnp.sqrt(T) * pair[0]) / rows)
+        size = vectors.positive_or(vectors.norm(image))
+        return image / size, size
+
+    first = vectors.irregular(T.shape, T.dtype), jnp.ones((), T.dtype)
+    return vectors.scale(_MARGIN * lax.fori_loop(0, _POWER_ITERATIONS, iterate, first)[1], steps)
+
+
+def solve(
+    task: Task, start: Start, gap_tol: float, solve_tol: Array, max_iter: int
+) -> tuple[Answer, Start, Array, Array]:
+    """The prox, the next start, the relative error and a status.
+
+    The gap falls to `gap_tol` times the value, or else to what a positive `solve_tol` allows.
+    """
+    stack, v, T, eps = Stack(task.terms, task.x), task.v, task.T, vectors.epsilon(task.x)
+    changed = jnp.max(start.T / T) >= _SAME_SHAPE * jnp.min(start.T / T)
+    start = once(changed, lambda old: old._replace(T=T, steps=_safe_steps(stack, T)), start)
+    steps = vectors.scale(jnp.max(T / start.T), start.steps)
+    rows = stack.flat(steps)
+
+    def value(z: Array) -> Array:
+        return vectors.total(term.value(unravel(z, task.x), gap_tol) for term in task.terms)
+
+    def primal(p: Array) -> Array:
+        return ravel(task.direct.prox(unravel(v - T * stack.adjoint(p), task.x), task.step))
+
+    def ascend(ahead: Array) -> tuple[Array, Array]:
+        w = stack.apply(primal(ahead)) + rows * ahead
+        u = stack.prox(w, steps)
+        return (w - u) / rows, u
+
+    def accelerate(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        old, ahead, t = carry
+        p, following = ascend(ahead)[0], (1 + jnp.sqrt(1 + 4 * t**2)) / 2
+        return p, p + (t - 1) / following * (p - old), following
+
+    def improve(it: _Iterate) -> _Iterate:
+        old, ahead, t = lax.fori_loop(0, _BATCH - 1, accelerate, (it.p, it.ahead, it.t))
+        p, u = ascend(ahead)
+        z = primal(p)
+        r, h = stack.apply(z) - u, value(z)
+        terms = stack.flat(
+            [term.magnitude(unravel(abs(z) + abs(v), task.x)) for term in task.terms]
+        )
+        work, square, uphill, blur = dots(
+            (p, r), (r, r / rows), (rows * (p - ahead), p - old), (abs(p), terms + rows * abs(p))
+        )
+        size, move = dots((z, z / T), (z - start.z, (z - start.z) / T))
+        gap = abs(h - stack.value(u) - work)
+        rough = jnp.fmax(_OF_MOVE**2 * move, (_OF_TOL * solve_tol) ** 2 * size) / 2
+        allowed = jnp.where(solve_tol > 0, rough, gap_tol * abs(h)) + eps * (blur + 4 * abs(h))
+        status = status_of(
+            (gap <= allowed) & (gap < jnp.inf),
+            jnp.isinf(h) & is_refuted(task, z, work, jnp.sqrt(square), _FARTHEST),
+            ~jnp.isfinite(work),
+            it.count + _BATCH >= max_iter,
+        )
+        t = jnp.where(uphill < 0, 1, t)  # momentum that opposes the step is dropped
+        ahead = p + (t - 1) / (t + 0.5) * (p - old)
+        return _Iterate(p, ahead, t + 0.5, u, z, gap, it.count + _BATCH, status)
+
+    p, one = start.p, jnp.ones((), v.dtype)
+    first = _Iterate(p, p, one, p, v, one, jnp.int32(0), jnp.int32(RUNNING))
+    end = lax.while_loop(lambda it: it.status == RUNNING, improve, first)
+    z, u, p = end.z, end.u, end.p
+    if task.has_direct:
+        u, p = jnp.concatenate([z, u]), jnp.concatenate([(v - T * stack.adjoint(p) - z) / T, p])
+    error = _OF_BOUND * jnp.sqrt(2 * end.gap / vectors.positive_or(vectors.dot(z, z / T), jnp.inf))
+    return Answer(z, u, p), start._replace(p=end.p, z=z), error, end.status

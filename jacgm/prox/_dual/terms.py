@@ -1,0 +1,176 @@
+"""A penalty on a linear image of x, and several of them as one penalty on one real vector."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jacgm._operators import Matrix, Operator
+from jacgm._support import vectors
+from jacgm._support.arrays import Numeric, PyTree, with_precision
+from jacgm._support.vectors import positive_or, ravel, unravel
+from jacgm.prox._base import Penalty, tolerance
+from jacgm.prox._combinators import Separable
+from jacgm.prox._custom import bind
+from jacgm.prox._elementwise import Shrinkage
+from jacgm.prox._groups import L21, GroupL1
+from jacgm.prox._norms import Norm
+
+# An entry of K x within this many rounding errors of its terms is all cancellation.
+_CANCELLED = 4
+# The chance that so many probes all miss a row's size by a factor of 30 is about 1e-6.
+_FEW_PROBES = 4
+# With so many, a row's estimated square is within exp(2.5) of the true one, in a million rows.
+_PROBES, _CHANCE = 16, 2.5
+
+
+class Stencil(Operator):
+    """An operator that knows how large its results can be."""
+
+    def magnitude(self, sizes: Array) -> Array:
+        """|K| sizes."""
+        raise NotImplementedError
+
+
+def _magnitude(K: Operator, sizes: PyTree) -> PyTree:
+    """About |K| sizes, entry by entry."""
+    if isinstance(K, Stencil):
+        return K.magnitude(jnp.abs(sizes))
+    if isinstance(K, Matrix):
+        return jax.tree.map(jnp.abs, K).apply(jnp.abs(sizes))
+    flat = ravel(sizes)
+    probes = flat * vectors.irregular((_FEW_PROBES, len(flat)), flat.dtype)
+    images = jax.vmap(lambda v: K.apply(unravel(v, sizes)))(probes)
+    return jax.tree.map(lambda u: (2 * jnp.max(abs(u), axis=0)).astype(u.dtype), images)
+
+
+def _zeros(fn: vectors.Map, x: PyTree) -> PyTree:
+    return jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), jax.eval_shape(lambda v: fn(v), x))
+
+
+class Term(NamedTuple):
+    """psi(K x), where K applies the `maps` one after another. With none, it is the identity."""
+
+    psi: Penalty
+    maps: tuple[Operator, ...] = ()
+
+    def bind(self, x: PyTree) -> Self:
+        """The term for points like x, with no data hidden in closures."""
+        maps = []
+        for K in self.maps:
+            if isinstance(K, Matrix):
+                _require_rows(K, x)
+            maps.append(K.bind(x))
+            types = maps[-1].image_type(x)
+            x = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), types)
+        return self._replace(psi=bind(self.psi, x), maps=tuple(maps))
+
+    def apply(self, x: PyTree) -> PyTree:
+        """K x."""
+        image = functools.reduce(lambda u, K: K.apply(u), self.maps, x)
+        return with_precision(image, vectors.scalar_dtype(x))
+
+    def adjoint(self, r: PyTree, like: PyTree) -> PyTree:
+        """K^H r, in the space of `like`."""
+        if not self.maps:
+            return r
+        first, rest = self.maps[0], self._replace(maps=self.maps[1:])
+        return first.adjoint(rest.adjoint(r, _zeros(first.apply, like)), like)
+
+    def is_linear(self, x: PyTree) -> Numeric:
+        """Whether every map is linear, as far as a probe can tell."""
+        linear: Numeric = True
+        for K in self.maps:
+            linear, x = linear & K.is_linear(x), _zeros(K.apply, x)
+        return linear
+
+    def magnitude(self, sizes: PyTree) -> PyTree:
+        """About |K| |sizes|."""
+        found = functools.reduce(lambda u, K: _magnitude(K, u), self.maps, sizes)
+        return jax.tree.map(jnp.abs, with_precision(found, vectors.scalar_dtype(sizes)))
+
+    def slack(self, x: PyTree, error: float) -> PyTree:
+        """How far each entry of K x may lie outside the domain, given a relative `error` in x."""
+        reach = max(tolerance(x), error) * vectors.largest(x)
+        return vectors.scale(reach, self.magnitude(jax.tree.map(jnp.ones_like, x)))
+
+    def value(self, x: PyTree, error: float) -> Array:
+        """psi(K x), where rounding neither adds to the penalty nor breaks a constraint."""
+        u, fixed = self.apply(x), jax.lax.stop_gradient(x)
+        noise = vectors.scale(_CANCELLED * vectors.epsilon(x), self.magnitude(fixed))
+        u = jax.tree.map(lambda u, noise: jnp.where(abs(u) < noise, 0, u), u, noise)
+        value = self.psi(u)
+        if not may_constrain(self.psi):
+            return value
+        # The prox with a vanishing step is the projection onto the domain.
+        inside = self.psi.prox(u, float(jnp.finfo(value.dtype).tiny) ** 0.5)
+        near = jax.tree.map(lambda a, b, s: abs(a - b) <= s, inside, u, self.slack(fixed, error))
+        return self.psi(vectors.where(jnp.isinf(value) & jnp.all(ravel(near)), inside, u))
+
+
+def may_constrain(psi: Penalty) -> bool:
+    """Whether psi may be infinite somewhere, for all that its type says."""
+    if isinstance(psi, Shrinkage):
+        return psi.positive
+    return not isinstance(psi, Norm | GroupL1 | L21)
+
+
+def _require_rows(K: Matrix, x: PyTree) -> None:
+    if not isinstance(x, Array) or x.ndim not in (1, 2) or len(x) != K.shape[1]:
+        raise ValueError(
+            f"the penalty's matrix (K, G or A) has shape {K.shape}, so x must be one array with "
+            f"{K.shape[1]} rows, but it has shape {jax.tree.map(jnp.shape, x)}"
+        )
+
+
+class Stack:
+    """Terms as one h(K x), for points like x. Vectors on both sides of K are flat."""
+
+    def __init__(self, terms: Sequence[Term], x: PyTree) -> None:
+        self.terms, self.x = terms, x
+        self.images = [_zeros(term.apply, x) for term in terms]
+        self.h = Separable([term.psi for term in terms])
+        self.constrains = any(may_constrain(term.psi) for term in terms)
+
+    def apply(self, z: Array) -> Array:
+        """K z."""
+        return ravel([term.apply(unravel(z, self.x)) for term in self.terms])
+
+    def adjoint(self, p: Array) -> Array:
+        """K^T p."""
+        pairs = zip(self.terms, unravel(p, self.images), strict=True)
+        return vectors.total(ravel(term.adjoint(part, self.x)) for term, part in pairs)
+
+    def prox(self, w: Array, steps: PyTree) -> Array:
+        """The prox of h, at steps that are laid out as `steps` gives them."""
+        return ravel(self.h.prox(unravel(w, self.images), steps))
+
+    def value(self, u: Array) -> Array:
+        """h(u)."""
+        return self.h(unravel(u, self.images))
+
+    def flat(self, factors: PyTree) -> Array:
+        """One number for each row, from a layout such as that of the steps."""
+        return vectors.ravel_factors(factors, self.images)
+
+    def steps(self, T: Array) -> PyTree:
+        """Steps for the prox of h that are about the diagonal of K T K^T, whatever the units."""
+
+        def add(seed: Array, sums: Array) -> Array:
+            return sums + self.apply(jnp.sqrt(T) * vectors.irregular(T.shape, T.dtype, seed)) ** 2
+
+        sums = jax.lax.fori_loop(0, _PROBES, add, ravel(self.images))
+        squares = unravel(sums * (3 / _PROBES), self.images)  # the probes' variance is 1 / 3
+        return self.h._steps(jax.tree.map(_evened, squares))
+
+
+def _evened(squares: Array) -> Array:
+    """Squared sizes of rows. A typical one stands in for a 0, and for all if chance parts them."""
+    squares = squares.real + squares.imag
+    logs = jnp.log(positive_or(squares))
+    centre = jnp.sum(logs) / jnp.maximum(jnp.sum(squares > 0), 1)
+    offsets = jnp.where(squares > 0, logs - centre, 0)
+    return jnp.exp(centre + jnp.where(vectors.largest(offsets) > _CHANCE, offsets, 0))
