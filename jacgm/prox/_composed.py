@@ -1,7 +1,7 @@
 """Penalties on a linear image of x."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,16 @@ from jacgm.prox._dual.terms import Term
 from jacgm.prox._elementwise import Box, Zero
 from jacgm.prox._hints import Hint
 
-# Up to this many unknowns, a dense Newton step takes hundredths of a second.
-_MOST_FACTORED = 1024
-# Up to this many, it takes less time than the loops over a band do to compile.
+# Up to this many unknowns, a dense Newton step costs too little to look for a band.
 _MOST_DENSE = 128
+
+
+class Limits(NamedTuple):
+    """The gap and the steps of `Plan`, and the most unknowns for dense Newton steps."""
+
+    tol: float = 1e-7  # it bounds the squared error, which leaves three digits or more
+    max_iter: int = 100_000
+    most_factored: int = 1024  # a step then takes hundredths of a second
 
 
 class Split(Penalty):
@@ -33,20 +39,24 @@ class Split(Penalty):
     Attributes:
         _direct, _terms: those parts.
         _band: that of the terms' matrices together; None if it is unknown or wide.
+        _limits: what the plan is made from.
         _plan: how the dual is solved, once the penalty is bound to a shape of x.
         _hint: where the dual solver starts, inside a solve.
     """
 
-    _static: ClassVar[tuple[str, ...]] = ("_band", "_plan")
+    _static: ClassVar[tuple[str, ...]] = ("_band", "_plan", "_limits")
     _direct: Penalty = Zero()
     _terms: tuple[Term, ...] = ()
     _band: int | None = None
     _plan: Plan | None = None
     _hint: Hint | None = None
-    _most_factored = _MOST_FACTORED
-    # The relative gap bounds the squared error, which leaves three digits or more.
-    tol: float = 1e-7
-    max_iter: int = 100_000
+    _limits = Limits()
+
+    def __repr__(self) -> str:
+        direct, terms = self._parts()
+        shown = [repr(direct)] * (not isinstance(direct, Zero))
+        shown += [f"{term.psi!r}{' of K x' * bool(term.maps)}" for term in terms]
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     def _parts(self) -> tuple[Penalty, tuple[Term, ...]]:
         return self._direct, self._terms
@@ -66,7 +76,7 @@ class Split(Penalty):
     def _inexactness(self, eps: float) -> float:
         direct, terms = self._parts()
         exact = not terms or (self._plan is not None and self._plan.factored)
-        return max(direct._inexactness(eps), 0 if exact else max(self.tol, 4 * eps))
+        return max(direct._inexactness(eps), 0 if exact else max(self._limits.tol, 4 * eps))
 
     def _has_faces(self, x: PyTree) -> bool:
         return super()._has_faces(x) and self._direct._has_faces(x)
@@ -94,9 +104,9 @@ class Split(Penalty):
         width = None
         if is_vector and stack.h.elementwise and size > _MOST_DENSE:
             width = self._band or band.by_probing(terms, x)
-        factored = width is not None or size <= self._most_factored
+        factored = width is not None or size <= self._limits.most_factored
         factored = factored and stack.h._has_faces(stack.images)
-        return bound._replace(_plan=Plan(factored, width, self.tol, self.max_iter))
+        return bound._replace(_plan=Plan(factored, width, self._limits.tol, self._limits.max_iter))
 
     def _task(self, x: PyTree, step: PyTree) -> Task:
         direct, terms = self._parts()
@@ -128,14 +138,20 @@ class Split(Penalty):
         return solve.solve(bound._plan, bound._task(x, step), self._hint)
 
 
-def terms_of(psi: Penalty, owner: str) -> tuple[tuple[Term, ...], int | None]:
-    """psi as terms for the dual solver, and their band."""
+def terms_of(psi: Penalty, owner: str) -> tuple[Term, ...]:
+    """psi as terms for the dual solver."""
     if not psi._convex:
         raise ValueError(f"{owner} needs convex penalties here, but {type(psi).__name__} is not")
     if not isinstance(psi, Split):
-        return (Term(psi),), 0
+        return (Term(psi),)
     direct, terms = psi._parts()
-    return terms if isinstance(direct, Zero) else (Term(direct), *terms), psi._band
+    return terms if isinstance(direct, Zero) else (Term(direct), *terms)
+
+
+def limits_of(*penalties: Penalty | None) -> Limits:
+    """Those of the first penalty that has its own."""
+    own = (psi._limits for psi in penalties if isinstance(psi, Split) and psi._limits != Limits())
+    return next(own, Limits())
 
 
 class Composed(Split):
@@ -157,7 +173,8 @@ class Composed(Split):
 
     def __init__(self, psi: Penalty, K: Any) -> None:
         operator = as_operator(K, "K")
-        terms, _ = terms_of(as_penalty(psi), "Composed")
+        terms = terms_of(as_penalty(psi), "Composed")
+        self._limits = limits_of(psi)
         self._terms = tuple(Term(term.psi, (operator, *term.maps)) for term in terms)
         self._band = None if any(term.maps for term in terms) else band.of_matrix(K)
 
@@ -212,7 +229,6 @@ def _rows(K: Any, bound: Numeric, name: str, bound_name: str, kind: Any) -> tupl
         return ()
     K, bound = as_operator(K, name), as_real(bound, bound_name)
     if isinstance(K, Matrix) and np.shape(bound)[:1] not in ((), K.shape[:1]):
-        raise ValueError(
-            f"Polyhedron: {bound_name} has shape {np.shape(bound)}, but {name} has {K.shape[0]} rows"
-        )
+        shapes = f"{bound_name} has shape {np.shape(bound)}, but {name} has {K.shape[0]} rows"
+        raise ValueError(f"Polyhedron: {shapes}")
     return (Term(kind(bound), (K,)),)

@@ -10,7 +10,7 @@ from jax import Array
 from jacgm._support.arrays import Numeric, PyTree
 from jacgm.prox._base import Kinks, Penalty
 from jacgm.prox._combinators import AddQuadratic, as_penalty
-from jacgm.prox._composed import Split, terms_of
+from jacgm.prox._composed import Split, limits_of, terms_of
 from jacgm.prox._dual import band
 from jacgm.prox._dual.terms import Term, may_constrain
 from jacgm.prox._elementwise import L1, Box, Elementwise, NonNegative, Ridge, Zero
@@ -47,9 +47,9 @@ class Sum(Split):
         direct, *others = sorted(members, key=lambda psi: not may_constrain(psi)) or [Zero()]
         if terms or others:
             terms_of(direct, "Sum")
-        self._terms = terms + tuple(terms_of(psi, "Sum")[0][0] for psi in others)
+        self._terms = terms + tuple(terms_of(psi, "Sum")[0] for psi in others)
         self._direct = AddQuadratic(direct, sum(r.lam for r in ridges)) if ridges else direct
-        self._band = band.joint(*bands)
+        self._band, self._limits = band.joint(*bands), limits_of(*penalties)
 
 
 class _Chain(Penalty):

@@ -11,11 +11,14 @@ from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_scalar
 from jacgm._support.module import Condition
 from jacgm.prox._base import Penalty, non_negative, require_array, weighted
-from jacgm.prox._composed import Split
+from jacgm.prox._composed import Limits, Split
 from jacgm.prox._dual.terms import Stencil, Term
 from jacgm.prox._elementwise import L1
 from jacgm.prox._norms import Norm
 from jacgm.prox._shrink import scaled, shrink_factor
+
+# Differences are conditioned well enough that, beyond this many pixels, cheap steps win.
+_MOST_FACTORED = 128
 
 
 class TV2D(Split):
@@ -36,7 +39,7 @@ class TV2D(Split):
     """
 
     _static = (*Split._static, "isotropic", "tol", "max_iter")
-    _most_factored = 128  # differences are conditioned well enough for cheaper steps beyond that
+    __repr__ = Penalty.__repr__
 
     def __init__(
         self, lam: Numeric, isotropic: bool = True, *, tol: float = 1e-7, max_iter: int = 100_000
@@ -44,6 +47,7 @@ class TV2D(Split):
         self.isotropic, self.max_iter = bool(isotropic), int(max_iter)
         self.tol = float(as_scalar(tol, "tol"))
         self.lam = as_scalar(lam, "lam")
+        self._limits = Limits(self.tol, self.max_iter, _MOST_FACTORED)
         self._seal()
 
     def _conditions(self) -> Iterable[Condition]:

@@ -76,13 +76,18 @@ def _safe_steps(stack: Stack, T: Array) -> PyTree:
 def solve(
     task: Task, start: Start, gap_tol: float, solve_tol: Array, max_iter: int
 ) -> tuple[Answer, Start, Array, Array]:
-    """The prox, the next start, the relative error and a status.
+    """The prox, the next start, each entry's error and a status.
 
     The gap falls to `gap_tol` times the value, or else to what a positive `solve_tol` allows.
     """
     stack, v, T, eps = Stack(task.terms, task.x), task.v, task.T, vectors.epsilon(task.x)
     changed = jnp.max(start.T / T) >= _SAME_SHAPE * jnp.min(start.T / T)
-    start = once(changed, lambda old: old._replace(T=T, steps=_safe_steps(stack, T)), start)
+
+    def renew(old: Start) -> Start:
+        # This is T. Work that did not depend on `old` would be hoisted by XLA, and always done.
+        return old._replace(T=T, steps=_safe_steps(stack, jnp.maximum(T, -old.T)))
+
+    start = once(changed, renew, start)
     steps = vectors.scale(jnp.max(T / start.T), start.steps)
     rows = stack.flat(steps)
 
@@ -133,5 +138,9 @@ def solve(
     z, u, p = end.z, end.u, end.p
     if task.has_direct:
         u, p = jnp.concatenate([z, u]), jnp.concatenate([(v - T * stack.adjoint(p) - z) / T, p])
-    error = _OF_BOUND * jnp.sqrt(2 * end.gap / vectors.positive_or(vectors.dot(z, z / T), jnp.inf))
+    # An entry within the bound may be all error. The others share it in proportion.
+    bound, sizes = jnp.sqrt(2 * end.gap), abs(z) / jnp.sqrt(T)
+    error = abs(z) * jnp.where(
+        sizes <= bound * _OF_BOUND, 1, _OF_BOUND * bound / vectors.norm(sizes)
+    )
     return Answer(z, u, p), start._replace(p=end.p, z=z), error, end.status

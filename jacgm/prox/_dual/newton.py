@@ -33,7 +33,7 @@ _ENOUGH = 0.1
 _LEVEL, _MOST_HALVINGS = 0.01, 53
 # z has settled once a dual step moves it by this many rounding errors; the next gains far more.
 _SETTLED = 100
-# At the limit of sigma, a residual that keeps this share has no eigenvalue above rounding behind it.
+# At the limit of sigma, a residual that keeps this share will never vanish.
 _STALLED = 0.99
 # Beyond two steps a row, which is twice what a trend filter takes to move its knots into place.
 _MOST_STEPS = 500

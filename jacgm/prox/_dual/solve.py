@@ -4,7 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jacgm._results import RUNNING, Status
 from jacgm._support import vectors
@@ -20,7 +20,12 @@ def first_hint(plan: Plan, task: Task, tol: Numeric) -> Hint:
     zero = jnp.zeros((), task.v.dtype)
     if plan.factored:
         return Hint(vectors.ravel(task.stack().images), zero, zero, jnp.int32(RUNNING))
-    return Hint(ascent.cold(task), zero + tol, zero, jnp.int32(RUNNING))
+    return Hint(
+        ascent.cold(task),
+        zero + tol,
+        jax.tree.map(lambda v: 0 * abs(v), task.x),
+        jnp.int32(RUNNING),
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -29,7 +34,6 @@ def solve(plan: Plan, task: Task, hint: Hint | None) -> tuple[PyTree, Hint]:
     """The prox, which is NaN if the hint's status says that it was not found."""
     fixed, hint = lax.stop_gradient((unpacked(task), hint or first_hint(plan, task, 0)))
     start: PyTree
-    error: Array
     if plan.factored:
         answer, status = newton.solve(fixed, hint.start, plan.band, plan.max_iter)
         start, error = answer.p, hint.error
@@ -37,6 +41,7 @@ def solve(plan: Plan, task: Task, hint: Hint | None) -> tuple[PyTree, Hint]:
         answer, start, error, status = ascent.solve(
             fixed, hint.start, plan.tol, hint.tol, plan.max_iter
         )
+        error = jax.tree.map(jnp.abs, vectors.unravel(error, fixed.x))
     for term in fixed.terms:
         status = jnp.where(term.is_linear(fixed.x), status, Status.NON_FINITE.value)
     solved = status == Status.CONVERGED.value
