@@ -109,8 +109,8 @@ class Split(Penalty):
         return bound._replace(_plan=Plan(factored, width, self._limits.tol, self._limits.max_iter))
 
     def _task(self, x: PyTree, step: PyTree) -> Task:
-        direct, terms = self._parts()
-        return Task(*with_precision((direct, terms), vectors.scalar_dtype(x)), x, step)
+        direct, terms = with_precision(self._parts(), vectors.scalar_dtype(x))
+        return Task(direct, terms, x, step)
 
     def _first_hint(self, x: PyTree, tol: Numeric) -> Hint | None:
         bound = self._bind(x)

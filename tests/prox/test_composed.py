@@ -38,11 +38,11 @@ def trend(n):
     [
         ((prox.Box(0.1, W), prox.L1(W)), lambda z: (W @ cp.abs(z), [z >= 0.1, z <= W])),
         ((prox.TV1D(W[:5]), prox.L1(0.3)), lambda z: W[:5] @ abs_diff(z) + 0.3 * cp.norm1(z)),
-        ((prox.GroupL1(0.5, GROUPS), prox.L1(W / 2)), lambda z: (group_norms(z) + W @ cp.abs(z)) / 2),
+        ((prox.GroupL1(1, GROUPS), prox.L1(W)), lambda z: group_norms(z) + W @ cp.abs(z)),
         ((prox.NonNegative(), prox.L2(0.5)), lambda z: (cp.norm(z) / 2, [z >= 0])),
         ((prox.Ridge(2), prox.LInf(1), None), lambda z: cp.sum_squares(z) + cp.norm_inf(z)),
     ],
-)  # fmt: skip
+)
 def test_closed_forms_are_exact(members, model):
     psi, x = prox.Sum(*members), np.array([2.0, -1.5, 0.4, 3.0, 2.5, -0.2])
     assert not psi._terms

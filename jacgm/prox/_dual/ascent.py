@@ -47,7 +47,7 @@ class _Iterate(NamedTuple):
     u: Array
     z: Array
     gap: Array
-    count: Array
+    done: Array
     status: Array
 
 
@@ -126,11 +126,11 @@ def solve(
             (gap <= allowed) & (gap < jnp.inf),
             jnp.isinf(h) & is_refuted(task, z, work, jnp.sqrt(square), _FARTHEST),
             ~jnp.isfinite(work),
-            it.count + _BATCH >= max_iter,
+            it.done + _BATCH >= max_iter,
         )
         t = jnp.where(uphill < 0, 1, t)  # momentum that opposes the step is dropped
         ahead = p + (t - 1) / (t + 0.5) * (p - old)
-        return _Iterate(p, ahead, t + 0.5, u, z, gap, it.count + _BATCH, status)
+        return _Iterate(p, ahead, t + 0.5, u, z, gap, it.done + _BATCH, status)
 
     p, one = start.p, jnp.ones((), v.dtype)
     first = _Iterate(p, p, one, p, v, one, jnp.int32(0), jnp.int32(RUNNING))

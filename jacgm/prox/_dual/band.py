@@ -23,7 +23,7 @@ _MOST_PROBED = 2048
 def of_matrix(K: Any) -> int | None:
     """From a dense or sparse matrix as the user gave it, unless its pattern is traced."""
     if is_sparse(K):
-        pattern = _triplets(K, "K")[1:]
+        pattern: Any = _triplets(K, "K")[1:]
     elif callable(K) or is_traced(K) or np.ndim(K) != 2:
         return None
     else:

@@ -31,8 +31,9 @@ _SHIFT, _MOST_PRODUCTS = 8, 200
 _ENOUGH = 0.1
 # The line search cuts the slope to this share, in at most as many halvings as float64 has bits.
 _LEVEL, _MOST_HALVINGS = 0.01, 53
-# z has settled once a dual step moves it by this many rounding errors; the next gains far more.
-_SETTLED = 100
+# z has settled once the next dual step would move it by this many rounding errors. Moves shrink as
+# the residual does, but are not trusted to shrink faster than this.
+_SETTLED, _FASTEST = 30, 0.03
 # At the limit of sigma, a residual that keeps this share will never vanish.
 _STALLED = 0.99
 # Beyond two steps a row, which is twice what a trend filter takes to move its knots into place.
@@ -67,9 +68,10 @@ def _envelope(stack: Stack, steps: PyTree, p: Array, image: Array) -> _Envelope:
     u, jacobian = jax.linearize(lambda w: stack.prox(w, steps), w)
     p = p + sigma * (image - u)
     if stack.h._has_slope(stack.images):
-        # Along the face that difference cancels, and the slope of h restores the digits.
+        # Where h is smooth that difference cancels, and its slope restores the digits.
         blur = 4 * vectors.epsilon(w) * sigma * (abs(w) + abs(image))
-        p += jnp.clip(vectors.finite_or_zero(jacobian(jax.grad(stack.value)(u) - p)), -blur, blur)
+        slope = jax.grad(stack.value)(u)
+        p = jnp.where(abs(slope - p) <= blur, slope, p)
     return _Envelope(u, p, lambda d: sigma * (d - jacobian(d)))
 
 
@@ -99,7 +101,7 @@ class _Search(NamedTuple):
     slope: Array
     u: Array
     p: Array
-    count: Array
+    trials: Array
 
 
 def solve(task: Task, p: Array, band: int | None, max_iter: int) -> tuple[Answer, Array]:
@@ -128,11 +130,11 @@ def solve(task: Task, p: Array, band: int | None, max_iter: int) -> tuple[Answer
             low, high = vectors.where(slope > 0, (s.low, s.following), (s.following, s.high))
             aim = s.following - slope / (square + bend)
             aim = jnp.where((low < aim) & (aim < high), aim, (low + high) / 2)
-            return _Search(low, high, s.following, aim, slope, there.u, there.p, s.count + 1)
+            return _Search(low, high, s.following, aim, slope, there.u, there.p, s.trials + 1)
 
         def is_steep(s: _Search) -> Array:
             steep = (abs(s.slope) > _LEVEL * gain) & (s.low < 1) & (gain > noise)
-            return (s.count == 0) | (steep & (s.count < _MOST_HALVINGS))
+            return (s.trials == 0) | (steep & (s.trials < _MOST_HALVINGS))
 
         size, pull = vectors.norm(it.z / root) + vectors.norm(v / root), vectors.norm(rows * it.p)
         noise = eps**2 * ((size + pull) ** 2 + it.stiffness * jnp.sum((here.u / rows) ** 2))
@@ -145,9 +147,11 @@ def solve(task: Task, p: Array, band: int | None, max_iter: int) -> tuple[Answer
         r = image - end.u
         residual = vectors.norm(r / rows)
         exact = (end.share == 1) & (abs(end.slope) <= eps**0.5 * gain)
-        arrived = exact | (gain <= _ENOUGH * it.stiffness * residual**2 + noise)
+        lost = end.trials >= _MOST_HALVINGS  # the slope is all rounding
+        arrived = exact | lost | (gain <= _ENOUGH * it.stiffness * residual**2 + noise)
         limit = it.stiffness >= stiffest
-        settled = vectors.norm((z - it.anchor) / root) <= _SETTLED * eps * size
+        rate = jnp.clip(vectors.ratio(residual, it.residual), _FASTEST, 1)
+        settled = rate * vectors.norm((z - it.anchor) / root) <= _SETTLED * eps * size
         met = jnp.all(abs(r) <= rounding(z, it.stiffness) + 2 * eps * abs(end.u))
         # If the longest steps no longer shrink the residual, the constraints contradict each other.
         stalled = arrived & limit & (residual >= _STALLED * it.residual)
