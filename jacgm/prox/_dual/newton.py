@@ -151,10 +151,12 @@ def solve(task: Task, p: Array, band: int | None, max_iter: int) -> tuple[Answer
         arrived = exact | lost | (gain <= _ENOUGH * it.stiffness * residual**2 + noise)
         limit = it.stiffness >= stiffest
         rate = jnp.clip(vectors.ratio(residual, it.residual), _FASTEST, 1)
-        settled = rate * vectors.norm((z - it.anchor) / root) <= _SETTLED * eps * size
+        move = vectors.norm((z - it.anchor) / root)
+        settled = rate * move <= _SETTLED * eps * size
         met = jnp.all(abs(r) <= rounding(z, it.stiffness) + 2 * eps * abs(end.u))
-        # If the longest steps no longer shrink the residual, the constraints contradict each other.
+        # If the longest steps leave the residual as it is, it is rounding or a contradiction.
         stalled = arrived & limit & (residual >= _STALLED * it.residual)
+        stalled &= ~met | (move <= eps**0.5 * size)
         refuted = stalled | is_refuted(task, z, vectors.dot(end.p, r), residual, eps**-0.5)
         status = status_of(
             arrived & met & (settled | stalled),
