@@ -63,7 +63,8 @@ class Split(Penalty):
 
     @property
     def mu(self) -> Numeric:
-        return self._direct.mu + sum(term.psi.mu for term in self._parts()[1] if not term.maps)
+        parts = [self._direct, *(term.psi for term in self._parts()[1] if not term.maps)]
+        return sum(psi.mu for psi in parts) if self._convex else 0.0
 
     @property
     def elementwise(self) -> bool:

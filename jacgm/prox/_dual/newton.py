@@ -147,7 +147,7 @@ def solve(task: Task, p: Array, band: int | None, max_iter: int) -> tuple[Answer
         r = image - end.u
         residual = vectors.norm(r / rows)
         exact = (end.share == 1) & (abs(end.slope) <= eps**0.5 * gain)
-        lost = end.trials >= _MOST_HALVINGS  # the slope is all rounding
+        lost = (end.trials >= _MOST_HALVINGS) & (end.share * gain <= noise)  # in rounding
         arrived = exact | lost | (gain <= _ENOUGH * it.stiffness * residual**2 + noise)
         limit = it.stiffness >= stiffest
         rate = jnp.clip(vectors.ratio(residual, it.residual), _FASTEST, 1)
