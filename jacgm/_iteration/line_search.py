@@ -9,7 +9,7 @@ from jacgm._iteration.measure import QUIET, Measure
 from jacgm._problem import Problem
 from jacgm._results import RUNNING, Status
 from jacgm.methods._base import Method
-from jacgm.prox._custom import users_parts
+from jacgm.prox._custom import projects
 
 # Enough doublings to cross the whole range of float64. It bounds an iteration whatever r_u is.
 _MAX_BACKTRACKS = 2500
@@ -73,7 +73,7 @@ def judge(
     descended = _descends(search, m, eps)
     accepted = m.sound & (descended if method.line_search else ~jnp.isnan(m.curvature))
     taken = accepted & _improves(m, value, search.L, eps) if method.monotone else accepted
-    if any(part._projects for part in users_parts(problem.psi)):
+    if projects(problem.psi):
         # A step from x itself lowers F but for the projection's error, which must not pin x.
         taken |= accepted & descended & search.at_rest
     # If f breaks down at y, the momentum has left its domain, and no L would bring it back.

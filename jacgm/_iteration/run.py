@@ -20,7 +20,7 @@ class Stride(NamedTuple):
     """The last accepted step.
 
     Attributes:
-        length, size, curvature, moving, murky: as in `Measure`.
+        length, size, curvature, moving, quiet, murky: as in `Measure`.
         steady: for how many steps the same number of entries has moved.
     """
 
@@ -28,6 +28,7 @@ class Stride(NamedTuple):
     size: Array
     curvature: Array
     moving: Array
+    quiet: Array
     murky: Array
     steady: Array
 
@@ -35,7 +36,7 @@ class Stride(NamedTuple):
         """After another step. Near rounding, an entry may stand still by chance."""
         steady = jnp.where((m.moving == self.moving) | m.murky, self.steady + 1, 0)
         curvature = jnp.where(m.murky, self.curvature, m.curvature)
-        return Stride(m.length, m.size, curvature, m.moving, m.murky, steady)
+        return Stride(m.length, m.size, curvature, m.moving, m.quiet, m.murky, steady)
 
 
 class Run(NamedTuple):
@@ -90,7 +91,7 @@ def begin(
 ) -> Run:
     """The run before its first trial. `L0` serves if neither the method nor the start has one."""
     resumed = isinstance(start, State)
-    zero = jnp.zeros((), vectors.scalar_dtype(start.x))
+    zero, no = jnp.zeros((), vectors.scalar_dtype(start.x)), jnp.asarray(False)
     state = first_state(problem, method, start, zero + L0)
     x, d = state.x.x, state.d.x
     f_x = problem.f._value(state.x).astype(zero.dtype)
@@ -104,7 +105,7 @@ def begin(
         penalty,
         line_search.begin(method, state.L, zero + steepest, at_rest=not resumed),
         guarantee.open_ledger(method, value, fresh=not resumed and problem.psi._convex),
-        Stride(zero + jnp.inf, zero, zero + steepest, zero, jnp.asarray(False), jnp.int32(0)),
+        Stride(zero + jnp.inf, zero, zero + steepest, zero, no, no, jnp.int32(0)),
         iterations=jnp.int32(0),
         counts=Counts(*map(jnp.int32, Counts(f=1, psi=1))),
         status=jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32),

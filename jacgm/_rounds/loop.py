@@ -23,6 +23,7 @@ from jacgm._support.control import choose, once, packed_loop
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method
 from jacgm.prox import _hints
+from jacgm.prox._custom import projects
 
 # The face counts as found once it has been steady for this many iterations.
 _PATIENCE = 8
@@ -124,7 +125,9 @@ def _round(problem: Problem, setting: _Setting, old: _Round) -> _Round:
     products = estimate.products + (0 if setting.constant else found.products)
     gradients = 1 + estimate.gradients + (0 if f._is_smooth(x) else products)
     run = run._replace(status=jnp.where(run.status == RUNNING, status, run.status))
-    run = run.spend(f=gradients * f._costly_secant, grad=gradients, prox=estimate.proxes)
+    run = run.spend(
+        f=gradients * f._costly_secant, grad=gradients, prox=estimate.proxes + projects(problem.psi)
+    )
 
     # Offer the Newton point.
     steps, whole = problem.psi._has_faces(x.x) and rules.newton, jnp.asarray(False)
@@ -224,7 +227,7 @@ def _advance(
 
     def wanted(run: Run) -> Array:
         steady = seeks_face & (run.stride.steady >= patience)
-        still = (run.stride.length == 0) & (run.search.L >= run.state.L)
+        still = run.stride.quiet & (run.search.L >= run.state.L)
         done = run.iterations - start
         return (done < length) & ((done == 0) | ~(steady | still))
 

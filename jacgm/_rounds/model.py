@@ -20,6 +20,7 @@ from jacgm._support.arrays import Numeric, PyTree
 from jacgm._support.vectors import Map, ravel, unravel
 from jacgm.losses._base import Point
 from jacgm.prox import _hints
+from jacgm.prox._custom import projects
 
 # The rounding errors that a prox may leave in its result.
 PROX_ROUNDING = 16
@@ -86,6 +87,7 @@ class Model:
         value: F there, from which the size of the terms in f is guessed.
         matrix: the Hessian, if the unknowns are few.
         steps, layout: each entry's step in a proximal gradient step; flat, and as the prox takes it.
+        fuzz: the error in each entry that a projection of the user's seems to leave.
         stiffest: the largest entry of the diagonal, in the problem's metric, to which L refers.
     """
 
@@ -122,6 +124,10 @@ class Model:
         self.stiffest, L = vectors.reduce(peaks=[given * self.diagonal, bounds])
         self.layout = metric.times(1 / jnp.clip(L, 1, len(self.x)))
         self.steps = vectors.ravel_factors(self.layout, p.x)
+        self.fuzz: Numeric = 0.0
+        if projects(problem.psi):  # at a vanishing step, which an exact one would not move x by
+            moved = problem.psi.prox(p.x, float(jnp.finfo(self.x.dtype).tiny) ** 0.5)
+            self.fuzz = vectors.largest(vectors.sub(moved, p.x))
 
     def tree(self, v: Array) -> PyTree:
         """A vector in the user's variables."""
@@ -171,7 +177,7 @@ class Model:
 
         # The prox implies a slope, but a short step loses it in the rounding of z. The gradient of
         # the value has no such limit, and serves wherever it agrees along the face.
-        slope, blur = (v - z) / self.steps, self.eps / 2 * jnp.abs(v) / self.steps
+        slope, blur = (v - z) / self.steps, (self.eps / 2 * jnp.abs(v) + self.fuzz) / self.steps
         if psi._has_slope(x):
             exact = slope_of(z)
             gap = project(root * (slope - exact))

@@ -65,15 +65,19 @@ def analyse(model: Model) -> Spectrum:
     """The spectrum of the model's Hessian."""
     scale, n = lax.rsqrt(model.diagonal), len(model.x)
 
-    def refine(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+    def refine(_: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
         gram = model.gram(found[1] * scale)
         sizes = jnp.sqrt(jnp.abs(jnp.diagonal(gram))) + model.eps
         values, Q = jnp.linalg.eigh(gram / sizes / sizes[:, None])
         _, roots, turn = jnp.linalg.svd(jnp.sqrt(jnp.abs(values))[:, None] * Q.T * sizes)
-        return roots, _product(turn, found[1])
+        return roots, _product(turn, found[1]), jnp.diagonal(gram)
 
-    roots, V = lax.fori_loop(0, PASSES, refine, (scale, jnp.eye(n, dtype=scale.dtype)))
-    floor = _NULL * model.eps * jnp.maximum(roots[0], 1)
+    first = scale, jnp.eye(n, dtype=scale.dtype), scale
+    roots, V, signed = lax.fori_loop(0, PASSES, refine, first)
+    unit, rounding = jnp.maximum(roots[0], 1), _NULL * model.eps
+    # A Hessian that is given, or that shows by its sign that its terms cancel, has only eps itself.
+    coarse = (jnp.min(signed) < -((unit * rounding) ** 2)) | model.problem.f._given_hessian
+    floor = unit * jnp.where(coarse, rounding**0.5, rounding)
     return Spectrum(scale, jnp.where(roots > floor, roots, 0), V, floor)
 
 
@@ -93,18 +97,20 @@ class Noise(NamedTuple):
 
 def cleaned_gradient(model: Model, found: Spectrum) -> tuple[Array, Noise]:
     """The gradient with as little rounding as can be had, and what is left of that."""
-    fine = model.problem.f._fine_gradient(model.point.x)
+    f = model.problem.f
+    fine = f._fine_gradient(model.point.x)
     # Far enough for whatever rounds to round differently, and so near that the model is exact.
-    gradient_at, reach = (
-        (fine, 4 * model.eps) if fine else (model.problem.gradient, model.eps ** (2 / 3))
-    )
+    # That must hold for a small entry's share of a sum, too.
+    sizes = jnp.abs(model.x)
+    reach = jnp.where(sizes > 0, _NULL * model.eps * jnp.max(sizes / found.scale) * found.scale, 0)
+    reach += 0 if fine else model.eps ** (2 / 3) * sizes
 
     def sample(seed: Array) -> Array:
-        change = reach * vectors.irregular(model.x.shape, model.x.dtype, seed)
-        x = model.x + change * model.x
-        gradient = model.flat_gradient(gradient_at(model.tree(x)))
-        gradient -= model.times(x - model.x)
-        return jnp.where(jnp.isfinite(gradient), gradient, model.gradient)
+        x = model.x + reach * vectors.irregular(model.x.shape, model.x.dtype, seed)
+        point = model.tree(x)
+        value, found = (0.0, fine(point)) if fine else f._value_and_gradient(f._lift(point))
+        gradient = model.flat_gradient(found) - model.times(x - model.x)
+        return jnp.where(jnp.isfinite(gradient + value), gradient, model.gradient)
 
     samples = lax.map(sample, jnp.arange(_SAMPLES)) * found.scale
     mean = jnp.mean(samples, axis=0)

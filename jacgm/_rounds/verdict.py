@@ -27,6 +27,8 @@ from jacgm._support.vectors import ratio
 
 # An entry, or its error, counts as real at this many times its rounding.
 _DISTINCT = 4
+# A derivative is off by a few times the error in x. With few unknowns, one more round makes up that.
+_MARGIN = 16
 # Rounds in a row without progress that end a solve: once steps are near rounding, and otherwise.
 _STRIKES_NEAR_ROUNDING, _STRIKES = 3, 8
 # Progress is a new record by this factor. L swings by a factor of r_u for no reason, but not twice.
@@ -104,7 +106,8 @@ def measure(model: Model, diagonal: PyTree, origin: Array) -> Sizes:
         jnp.sqrt(vectors.ravel_factors(diagonal, x)),
     )
     effects, used = entries * weights, entries > 0
-    terms = model.diagonal * model.x**2 + jnp.abs(model.gradient * model.x)
+    pulls = jnp.abs(model.gradient) * (jnp.abs(model.x) + model.fuzz / model.eps)
+    terms = model.diagonal * model.x**2 + pulls
     sums = [
         entries**2,
         effects**2,
@@ -125,25 +128,26 @@ def measure(model: Model, diagonal: PyTree, origin: Array) -> Sizes:
 
 def residuals(model: Model, sizes: Sizes, estimate: Estimate) -> tuple[Array, Array]:
     """The residual, and what it comes to once rounding has ended all progress."""
-    rounding = estimate.rounding + model.eps / 2 * sizes.entries
+    rounding = estimate.rounding + model.eps / 2 * sizes.entries + model.fuzz
     error, effects = estimate.error + rounding, sizes.entries * sizes.weights
     misses, distinct = error * sizes.weights, sizes.entries > _DISTINCT * rounding
     lesser = [jnp.where(sizes.lesser, v**2, 0) for v in (misses, effects)]
     off, miss, lesser_miss, lesser_effect, count, inverses = vectors.reduce(
         [error**2, misses**2, *lesser, distinct, jnp.where(distinct, 1 / effects, 0)]
     )
-    # If the others are 0 but for their error, they have no size to compare with.
-    rest = jnp.where(lesser_effect > _DISTINCT**2 * lesser_miss, lesser_effect, sizes.effect**2)
-    pairs = (off, sizes.norm**2), (miss, sizes.effect**2), (lesser_miss, rest)
-    settled = jnp.sqrt(functools.reduce(jnp.maximum, (ratio(*pair) for pair in pairs)))
+    in_norm = jnp.maximum(ratio(off, sizes.norm**2), ratio(miss, sizes.effect**2))
+    among_lesser = ratio(lesser_miss, lesser_effect)
     # The typical effect is their harmonic mean, which is at most their number times the smallest.
-    own = jnp.clip(effects, ratio(count, inverses), jnp.sqrt(rest))
+    rest = vectors.positive_or(jnp.sqrt(lesser_effect), sizes.effect)
+    own = jnp.clip(effects, ratio(count, inverses), rest)
     removable = jnp.maximum(estimate.error - _DISTINCT * rounding, 0) * sizes.weights
-    residual = jnp.maximum(settled, vectors.reduce(peaks=[ratio(removable, own)])[0])
-    # Nor has an x that is all 0 but for rounding.
+    (by_entry,) = vectors.reduce(peaks=[ratio(removable, own)])
+    residual = jnp.maximum(jnp.sqrt(jnp.maximum(in_norm, among_lesser)), by_entry)
+    # In the end, what is 0 but for its error has no size to compare with. That may be all of x.
+    among_lesser = jnp.where(among_lesser * _DISTINCT**2 < 1, among_lesser, 0)
     lost = sizes.effect**2 + miss <= (SLACK * model.eps) ** 2 * jnp.abs(model.value)
-    found = residual, jnp.where(lost, model.eps, settled)
-    return vectors.where(jnp.isnan(residual), (jnp.inf, jnp.inf), found)
+    settled = jnp.where(lost, model.eps, jnp.sqrt(jnp.maximum(in_norm, among_lesser)))
+    return vectors.where(jnp.isnan(residual), (jnp.inf, jnp.inf), (residual, settled))
 
 
 def review(
@@ -156,13 +160,16 @@ def review(
     )
     new = _progress(old, model, sizes, estimate, run, residual)
     unexplained = _UNEXPLAINED * len(model.x) * model.stiffest < run.state.L
-    rounded = run.stride.murky & ~unexplained
+    rounded = (run.stride.murky | (model.fuzz > model.eps * sizes.norm)) & ~unexplained
     stalled = new.strikes >= jnp.where(rounded, _STRIKES_NEAR_ROUNDING, _STRIKES)
 
     settling = stalled | (rounded & (new.strikes >= _STRIKES_NEAR_ROUNDING - 1))
     residual = jnp.where(settling & ((settled <= rules.last_tol) | stalled), settled, residual)
     converged = estimate.sure & ~estimate.adrift & jnp.isfinite(run.value)
-    converged &= residual <= jnp.where(settling, rules.last_tol, rules.tol)
+    # The first look within tol also asks for a margin where that is cheap, for derivatives' sake.
+    eager = rules.few & (old.residual > rules.tol) & (run.iterations < rules.max_iter)
+    tol = jnp.where(eager, rules.tol / _MARGIN, rules.tol)
+    converged &= residual <= jnp.where(settling, rules.last_tol, tol)
     status = jnp.where(run.iterations >= rules.max_iter, Status.MAX_ITER, RUNNING)
     failure = jnp.where(rounded, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
     status = jnp.where(converged, Status.CONVERGED, jnp.where(stalled, failure, status))
@@ -203,7 +210,7 @@ def _progress(
     # A penalty that grows along the step will end it.
     receding = (outward > 0) & (growth <= default_tolerance(model.eps) * penalty)
     receding &= (length > _LENGTH_KEPT * old.length) & (gain < _GAIN_KEPT * old.gain)
-    fall = jnp.abs(old.value - run.value)
+    fall = jnp.abs(vectors.finite_or_zero(old.value) - run.value)
     abyss = jnp.minimum(run.value - jnp.abs(run.value) - fall / model.eps**0.5, 0)
     return Review(
         residual,
@@ -213,6 +220,6 @@ def _progress(
         length=length,
         gain=gain,
         receding=jnp.where(receding | (old.receding >= _RECEDING), old.receding + 1, 0),
-        abyss=jnp.where(old.abyss == -jnp.inf, abyss, old.abyss),
+        abyss=jnp.where((old.abyss == -jnp.inf) & (run.iterations > 0), abyss, old.abyss),
         drifted=old.drifted | estimate.adrift,
     )

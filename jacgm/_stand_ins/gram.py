@@ -60,6 +60,9 @@ class Gram(Loss):
 
     def _anchored(self, p: Point) -> tuple[Self, Point]:
         value, gradient = self.f._value_and_gradient(self.f._lift(p.x))
+        if self.mean is not None:  # a constant column has the intercept's slope, but for rounding
+            varying = self._diagonal(p, True)[0][0] > 0
+            gradient = jnp.where(varying, gradient[0], self.mean * gradient[1]), gradient[1]
         anchored = self._replace(anchor=p.x, value=value, gradient=gradient)
         return anchored, Point(p.x, vectors.sub(p.x, p.x))
 

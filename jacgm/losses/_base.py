@@ -28,6 +28,7 @@ class Loss(Module):
     """A smooth convex function that exposes its structure to the solver. Call it as `loss(x)`."""
 
     intercept = False  # whether x is the pair (coefficients, intercept)
+    _given_hessian = False  # whether its Hessian is data, and so rounded entry by entry
     _resolution = 0.0  # the least curvature, beside a unit diagonal, that its Hessian can show
 
     @property

@@ -28,7 +28,7 @@ class Quadratic(Linear):
     """
 
     _static = ("_symmetric",)
-    _quadratic = True
+    _quadratic = _given_hessian = True
 
     def __init__(self, Q: Any, c: Any) -> None:
         self.A = as_operator(Q, "Q")

@@ -173,6 +173,11 @@ def users_parts(psi: Penalty) -> list[Bound]:
     return [part for part in modules(psi) if isinstance(part, Bound)]
 
 
+def projects(psi: Penalty) -> bool:
+    """Whether a bound penalty holds a `Projection`, which may be inexact."""
+    return any(part._projects for part in users_parts(psi))
+
+
 def bind(psi: Penalty, x: PyTree) -> Penalty:
     """A penalty equal to psi on points like x, with no data hidden in closures."""
     psi = psi._bind(x)

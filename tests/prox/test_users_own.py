@@ -62,7 +62,7 @@ def test_an_inexact_projection(dtype, name):
     exact = np.asarray(minimize(f, x0, prox.Simplex()).x)
     solution = minimize(f, x0, prox.Projection(INEXACT[name]), tol=1e-2)
     assert_solved(solution, exact, 1e-2)
-    assert solution.iterations < 200 and solution.value == pytest.approx(f(exact), rel=1e-3)
+    assert solution.iterations < 200 and solution.value == pytest.approx(float(f(exact)), rel=1e-3)
 
 
 def test_what_is_missing_is_named():

@@ -13,7 +13,7 @@ from jacgm.losses._dissected import Dissected, dissected
 from tests.known import assert_solved, elastic_net_solution, regression
 
 A, b = map(jnp.asarray, regression())
-W, C = jnp.cos(jnp.arange(12.0)), jnp.asarray(0.7)
+W, C = jnp.cos(jnp.arange(12.0)), jnp.asarray(0.7, float)
 
 
 @jax.custom_jvp
