@@ -89,7 +89,7 @@ _ADVICE = {
         "and vmap for an error that names the argument. With a fixed step, raise L0."
     ),
     Status.LINE_SEARCH_FAILED: (
-        "No step lowered F as the gradient and the prox predict. Check that f is smooth, convex "
+        "No step lowered F as the gradient and the prox predict. Check that f is smooth "
         "and deterministic, and that a custom gradient or prox matches its value. With a fixed "
         "step, raise L0."
     ),

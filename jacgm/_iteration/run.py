@@ -15,13 +15,16 @@ from jacgm._support.module import is_valid
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method
 
+# Among thousands of entries a few always come and go, and a Newton step can put up with those.
+_UNSTEADY_SHARE = 2e-3
+
 
 class Stride(NamedTuple):
     """The last accepted step.
 
     Attributes:
         length, size, curvature, moving, quiet, murky: as in `Measure`.
-        steady: for how many steps the same number of entries has moved.
+        steady: for how many steps about the same number of entries has moved.
     """
 
     length: Array
@@ -34,7 +37,8 @@ class Stride(NamedTuple):
 
     def following(self, m: Measure) -> "Stride":
         """After another step. Near rounding, an entry may stand still by chance."""
-        steady = jnp.where((m.moving == self.moving) | m.murky, self.steady + 1, 0)
+        same = jnp.abs(m.moving - self.moving) <= _UNSTEADY_SHARE * m.moving
+        steady = jnp.where(same | m.murky, self.steady + 1, 0)
         curvature = jnp.where(m.murky, self.curvature, m.curvature)
         return Stride(m.length, m.size, curvature, m.moving, m.quiet, m.murky, steady)
 

@@ -187,10 +187,10 @@ class Model:
         return Face(z, slope, jnp.where(free, blur, 0), project, free, None)
 
 
-def by_travel(model: Model, previous: Array, sure: Array, hints: PyTree) -> Estimate:
+def by_travel(model: Model, previous: PyTree, sure: Array, hints: PyTree) -> Estimate:
     """The estimate without a face: how far x has moved since the last look, and its next step."""
     x, no = model.x, jnp.asarray(False)
     step = (model.prox(x - model.steps * model.gradient) - x) / (model.steps * model.diagonal)
-    error, zero = jnp.abs(ravel(model.point.x) - previous) + jnp.abs(step), 0 * x
+    error, zero = jnp.abs(ravel(vectors.sub(model.point.x, previous))) + jnp.abs(step), 0 * x
     blur = _hints.error(hints, model.point.x)
     return Estimate(x, zero, zero, zero, zero, zero, zero, no, error, blur, no, no, sure, 0, 0, 1)

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._iteration import guarantee
+from jacgm._iteration.run import Run
 from jacgm._metric import Metric
 from jacgm._problem import Problem
 from jacgm._rounds.curvature import Curvature, is_invertible
 from jacgm._support import vectors
-from jacgm._support.arrays import PyTree, with_precision
+from jacgm._support.arrays import Numeric, PyTree, with_precision
 from jacgm._support.vectors import positive_or
 from jacgm.methods._base import Method
 from jacgm.prox._base import match
@@ -41,7 +43,35 @@ def in_metric(problem: Problem, method: Method, metric: Metric) -> tuple[Problem
     return problem._replace(metric=metric), method
 
 
-def stiffness(problem: Problem, found: Curvature, gradient: PyTree, value: Array) -> PyTree:
+def choose(
+    problem: Problem,
+    rescale: Numeric,
+    fixed: Metric,
+    found: Curvature,
+    gradient: PyTree,
+    value: Array,
+) -> Metric:
+    """The metric for a round: adapted to the curvature if `rescale`, which may be traced."""
+    if rescale is False:
+        return fixed
+    adapted = adapted_metric(problem, _stiffness(problem, found, gradient, value), found.mean)
+    if rescale is True:
+        return adapted
+    steps = vectors.multiply(fixed.times(1), jax.tree.map(jnp.ones_like, found.diagonal))
+    return vectors.where(rescale, adapted, Metric(problem.psi._steps(steps), fixed.mean))
+
+
+def rescaled(run: Run) -> Run:
+    """The run in a new metric. The proof covers the first alone, and the trace now bounds L."""
+    most = 2 * vectors.real_size(run.state.x.x)
+    return run._replace(
+        state=run.state._replace(L=jnp.minimum(run.state.L, most)),
+        search=run.search._replace(L=jnp.minimum(run.search.L, most)),
+        ledger=guarantee.seal(run.ledger),
+    )
+
+
+def _stiffness(problem: Problem, found: Curvature, gradient: PyTree, value: Array) -> PyTree:
     """The diagonal for the method's steps, also where f has little or no curvature at this point.
 
     A smooth convex f that stays positive has a curvature of gradient² / (2 f) somewhere, which has

@@ -73,9 +73,9 @@ class Review(NamedTuple):
 
 
 def begin(value: Array) -> Review:
-    """The review before the first look."""
+    """The review at a start with F = `value`."""
     inf, none = jnp.full_like(value, jnp.inf), jnp.int32(0)
-    return Review(inf, inf, (inf, inf, inf), none, inf, inf, none, -inf, jnp.asarray(False))
+    return Review(inf, value, (inf, inf, inf), none, inf, inf, none, -inf, jnp.asarray(False))
 
 
 class Sizes(NamedTuple):
@@ -154,10 +154,7 @@ def review(
     old: Review, model: Model, sizes: Sizes, estimate: Estimate, run: Run, rules: Rules
 ) -> tuple[Review, Array]:
     """The review after a look at x, and the status."""
-    measured = run.stride.length < jnp.inf  # the first look only sets the metric
-    residual, settled = vectors.where(
-        measured, residuals(model, sizes, estimate), (jnp.inf, jnp.inf)
-    )
+    residual, settled = residuals(model, sizes, estimate)
     new = _progress(old, model, sizes, estimate, run, residual)
     unexplained = _UNEXPLAINED * len(model.x) * model.stiffest < run.state.L
     rounded = (run.stride.murky | (model.fuzz > model.eps * sizes.norm)) & ~unexplained
@@ -175,20 +172,15 @@ def review(
     status = jnp.where(converged, Status.CONVERGED, jnp.where(stalled, failure, status))
     # If psi calls its own prox infeasible, its set is empty or its two functions disagree.
     status = jnp.where((run.iterations > 0) & jnp.isinf(run.value), Status.NON_FINITE, status)
-    new = new._replace(residual=residual)
-    return new, final_status(new, run.value, status, clean=converged & ~estimate.singular)
+    status = jnp.where(run.status == RUNNING, status, run.status)
 
-
-def final_status(review: Review, value: Array, status: Array, clean: Array | bool = False) -> Array:
-    """The status, or `NO_MINIMUM` if x has run off, and did not end at a `clean` minimum.
-
-    Far enough out, rounding hides the slope of F, and a direction with no curvature passes for one
-    in which x is merely not unique.
-    """
-    ran_off = (review.receding >= _RECEDING) | (review.drifted & (value < review.abyss))
-    ran_off |= value < -(float(jnp.finfo(value.dtype).max) ** 0.75)
-    ended = (status > RUNNING) & ~jnp.asarray(clean)
-    return jnp.where(ended & ran_off, Status.NO_MINIMUM, status).astype(jnp.int32)
+    # Far enough out, rounding hides the slope of F, and a direction with no curvature passes for
+    # one in which x is merely not unique. So only a strict minimum refutes that x has run off.
+    ran_off = (new.receding >= _RECEDING) | (new.drifted & (run.value < new.abyss))
+    ran_off |= run.value < -(float(jnp.finfo(run.value.dtype).max) ** 0.75)
+    ended = (status != RUNNING) & ((status != Status.CONVERGED) | estimate.singular)
+    status = jnp.where(ended & ran_off, Status.NO_MINIMUM, status)
+    return new._replace(residual=residual), status.astype(jnp.int32)
 
 
 def _progress(
@@ -220,6 +212,6 @@ def _progress(
         length=length,
         gain=gain,
         receding=jnp.where(receding | (old.receding >= _RECEDING), old.receding + 1, 0),
-        abyss=jnp.where((old.abyss == -jnp.inf) & (run.iterations > 0), abyss, old.abyss),
+        abyss=jnp.where(old.abyss == -jnp.inf, abyss, old.abyss),
         drifted=old.drifted | estimate.adrift,
     )

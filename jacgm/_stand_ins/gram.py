@@ -5,7 +5,7 @@ multiplies only the distance from an anchor whose gradient is exact, so its roun
 that distance, and each round's new anchor gains several digits.
 """
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,12 @@ from jacgm.losses._base import Loss, Point
 _BLOCK_ROWS = 1024
 
 
+class _Anchor(NamedTuple):
+    x: PyTree
+    value: Array
+    gradient: PyTree
+
+
 class Gram(Loss):
     """A quadratic f with a dense matrix. The image of x is the change of gradient from the anchor."""
 
@@ -36,7 +42,6 @@ class Gram(Loss):
         if centre:
             self.mean = f.A.adjoint(vectors.ratio(weights, self.mass), jnp.zeros_like(p.x[0]))
         self.matrix = _gram(A, weights, self.mean)
-        self.anchor, self.value, self.gradient = p.x, self.mass, p.x
 
     @property
     def intercept(self) -> bool:  # type: ignore[override]
@@ -63,8 +68,10 @@ class Gram(Loss):
         if self.mean is not None:  # a constant column has the intercept's slope, but for rounding
             varying = self._diagonal(p, True)[0][0] > 0
             gradient = jnp.where(varying, gradient[0], self.mean * gradient[1]), gradient[1]
-        anchored = self._replace(anchor=p.x, value=value, gradient=gradient)
-        return anchored, Point(p.x, vectors.sub(p.x, p.x))
+        return self._at(_Anchor(p.x, value, gradient)), Point(p.x, vectors.sub(p.x, p.x))
+
+    def _at(self, anchor: PyTree) -> Self:
+        return self._replace(_anchor=anchor)
 
     def _tangent(self, v: PyTree) -> Point:
         centred = Metric(None, self.mean).centred(v)
@@ -78,14 +85,14 @@ class Gram(Loss):
         return Point(v, (product + self.mean * pull, pull))
 
     def _image(self, x: PyTree) -> PyTree:
-        return self._tangent(vectors.sub(x, self.anchor)).image
+        return self._tangent(vectors.sub(x, self._anchor.x)).image
 
     def _value(self, p: Point) -> Array:
-        middle = vectors.add_scaled(self.gradient, 0.5, p.image)
-        return self.value + vectors.dots((vectors.sub(p.x, self.anchor), middle))[0]
+        middle = vectors.add_scaled(self._anchor.gradient, 0.5, p.image)
+        return self._anchor.value + vectors.dots((vectors.sub(p.x, self._anchor.x), middle))[0]
 
     def _gradient(self, p: Point) -> PyTree:
-        return vectors.add_scaled(p.image, 1, self.gradient)
+        return vectors.add_scaled(p.image, 1, self._anchor.gradient)
 
     def _secant(self, y: Point, z: Point) -> Array:
         return vectors.dots((vectors.sub(z.image, y.image), vectors.sub(z.x, y.x)))[0]

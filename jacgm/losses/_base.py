@@ -28,6 +28,7 @@ class Loss(Module):
     """A smooth convex function that exposes its structure to the solver. Call it as `loss(x)`."""
 
     intercept = False  # whether x is the pair (coefficients, intercept)
+    _anchor: PyTree = None  # all that `_anchored` changes
     _given_hessian = False  # whether its Hessian is data, and so rounded entry by entry
     _resolution = 0.0  # the least curvature, beside a unit diagonal, that its Hessian can show
 
@@ -133,6 +134,10 @@ class Loss(Module):
     def _anchored(self, p: Point) -> tuple[Self, Point]:
         """A loss that is exact at p, and p with its image. Only a stand-in has to change."""
         return self, p
+
+    def _at(self, anchor: PyTree) -> Self:
+        """The loss whose `_anchor` this is."""
+        return self
 
     def _aux(self, x: PyTree) -> PyTree:
         return None

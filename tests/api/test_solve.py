@@ -16,6 +16,7 @@ from tests.known import ACCURACY, P, assert_solved, elastic_net_solution, regres
 
 A, b = regression()
 X0 = np.zeros(12)
+BORDER = r"the border case needs mu = mu_f \+ mu_psi > 0"
 
 
 def least_squares(x, A, b):
@@ -44,14 +45,18 @@ def test_a_solution_describes_itself():
     assert "CONVERGED (2 of 3)" in batch.message and "NON_FINITE (1 of 3)" in repr(batch)
 
 
-def test_counts_are_the_calls_that_were_made():
+@pytest.mark.parametrize("route", ["few", "collinear", "many", "the method's own"])
+def test_counts_are_the_calls_that_were_made(route):
     calls = {"f": 0, "grad": 0, "prox": 0}
+    A, b = regression(*((200, 130) if route == "many" else (30, 12)))
+    A = A[:, [0, *range(11)]] if route == "collinear" else A
 
     def tick(name):
         jax.debug.callback(lambda: calls.update({name: calls[name] + 1}))
 
     @jax.custom_vjp
     def f(x):
+        tick("f")
         return least_squares(x, A, b)
 
     def backward(x, cotangent):
@@ -59,12 +64,17 @@ def test_counts_are_the_calls_that_were_made():
         return (cotangent * (A @ x - b) @ A,)
 
     f.defvjp(lambda x: (f(x), x), backward)
-    l1 = prox.L1(2)
-    psi = prox.Custom(l1.__call__, lambda x, step: (tick("prox"), l1.prox(x, step))[1])
-    solution = minimize(f, X0, psi)
+    net = prox.ElasticNet(2, 1e-9)
+    psi = prox.Custom(net.__call__, lambda x, step: (tick("prox"), net.prox(x, step))[1])
+    method = ACGM(L0=1.0 if route == "the method's own" else None)
+    solution = jax.jit(lambda: minimize(f, jnp.ones(A.shape[1]), psi, method=method))()
     jax.effects_barrier()
-    assert_solved(solution, elastic_net_solution(A, b, 2))
-    assert (solution.counts.grad, solution.counts.prox) == (calls["grad"], calls["prox"])
+    assert solution.converged and {name: getattr(solution.counts, name) for name in calls} == calls
+    assert_allclose(
+        A @ solution.x,
+        A @ elastic_net_solution(A, b, 2, 1e-9 + 1e-6 * (route == "collinear")),
+        atol=1e-5,
+    )
 
 
 def test_a_history_agrees_with_a_solve():
@@ -169,23 +179,28 @@ def equations(jaxpr):
             yield from equations(inner)
 
 
-@pytest.mark.parametrize("kind", [losses.LeastSquares, losses.Logistic, losses.Poisson])
+@pytest.mark.parametrize("kind", ["LeastSquares", "Logistic", "Poisson", "function"])
 def test_one_loop_with_two_products_and_a_few_vectors(kind):
     import jax.extend.core
 
-    f = kind(np.ones((2000, 300)), np.ones(2000), intercept=True)
+    def solve(A):
+        def function(x):
+            return jnp.sum(jnp.cosh(A @ x[0] + x[1] - 1))
 
-    def solve(f):
+        f = function if kind == "function" else getattr(losses, kind)(A, np.ones(2000), None, True)
         return minimize(f, (jnp.zeros(300), 0.0), prox.L1(1), working_set=False)
 
-    (loop,) = (e for e in equations(jax.make_jaxpr(solve)(f).jaxpr) if e.primitive.name == "while")
+    program = jax.jit(solve).trace(jnp.ones((2000, 300)))
+    *_, loop = (e for e in equations(program.jaxpr.jaxpr) if e.primitive.name == "while")
+    body = loop.params["body_jaxpr"].jaxpr
     products = [
         e
-        for e in equations(loop.params["body_jaxpr"].jaxpr)
+        for e in equations(body)
         if e.primitive.name == "dot_general" and any(v.aval.shape == (2000, 300) for v in e.invars)
     ]
     assert len(products) == 2
-    assert jax.jit(solve).lower(f).compile().memory_analysis().temp_size_in_bytes < 20 * 2300 * 8
+    compiled = program.lower().compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 20 * 2300 * 8
 
 
 def test_strict_promotion_and_debug_modes():
@@ -211,9 +226,9 @@ def test_strict_promotion_and_debug_modes():
         (lambda: ACGM(L0=[1, 2]), "L0"),
         (lambda: ACGM(gamma0=0), "gamma0"),
         (lambda: ACGM(line_search=False), "L0"),
-        (lambda: BorderACGM(mu_f=0, mu_psi=0), "mu"),
-        (lambda: minimize(P, 0.0, prox.L1(1), method=BorderACGM()), "mu"),
-        (lambda: jax.jit(lambda: minimize(P, 0.0, prox.Ridge(0), method=BorderACGM()))(), "mu"),
+        (lambda: BorderACGM(mu_f=0, mu_psi=0), BORDER),
+        (lambda: minimize(P, 0.0, prox.L1(1), method=BorderACGM()), BORDER),
+        (lambda: jax.jit(lambda: minimize(P, 0.0, prox.Ridge(0), method=BorderACGM()))(), BORDER),
         (lambda: methods.fgm(1, 0, scheme=4), "scheme"),
         (lambda: minimize(P, 0.0, method=ACGM), "method"),
         (lambda: minimize(P, jnp.zeros(2)), "f must return a scalar"),
@@ -229,6 +244,7 @@ def test_strict_promotion_and_debug_modes():
         (lambda: minimize(P, 0.0, max_iter=2.5), "max_iter"),
         (lambda: minimize(P, 0.0, diff="backward"), "diff"),
         (lambda: minimize(P, 0.0, working_set=True), "working_set"),
+        (lambda: minimize(P, 0.0, newton=True), "newton must be 'auto' or False"),
         (lambda: minimize(P, 0.0, scale="auto"), "scale"),
         (lambda: minimize(P, 0.0, scale=0), "scale"),
         (lambda: minimize(P, 0.0, prox.L2(1), scale=2), "scale"),

@@ -103,6 +103,7 @@ def test_an_intercept_is_not_penalised(store, psi):
 def test_the_guarantee_survives_centring():
     f = losses.LeastSquares([[100], [101], [102]], [10, 12, 14], intercept=True)
     history = trace(f, (jnp.zeros(1), 0.0), prox.L1(1), iterations=30)
+    assert np.all(history.guarantee[1:] > 0)
     assert np.all((history.value - 1.75) * history.guarantee <= (1.5**2 + 139.5**2) / 2)
 
 

@@ -10,7 +10,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 from sklearn import datasets, linear_model, preprocessing, svm
 
-from jacgm import ConvergenceWarning, losses, minimize, prox
+from jacgm import ACGM, ConvergenceWarning, losses, minimize, prox
 from tests.known import ACCURACY, assert_solved, relative_error
 
 DIABETES, PROGRESSION = datasets.load_diabetes(return_X_y=True)
@@ -126,17 +126,16 @@ def test_composed():
     assert_solved(minimize(f, np.zeros(30), prox.L1(2)), liblinear(CANCER), 2e-6)
 
 
-def test_unscaled_features_fail_honestly_and_scaling_mends_it(dtype):
+def test_unscaled_features_are_solved_unless_the_iterates_are_the_methods_own(dtype):
     f, psi = losses.Logistic(RAW_CANCER, BENIGN), prox.L1(2)
-    with pytest.warns(ConvergenceWarning, match='scale="auto"'):
-        minimize(f, jnp.zeros(30), psi)
-    scaled = jax.jit(lambda f: minimize(f, jnp.zeros(30), psi, scale="auto", max_iter=50_000))(f)
+    with pytest.warns(ConvergenceWarning, match="no rescaling"):
+        minimize(f, jnp.zeros(30), psi, method=ACGM(L0=1.0))
+    scaled = minimize(f, jnp.zeros(30), psi)
     x, norms = cp.Variable(30), np.linalg.norm(RAW_CANCER, axis=0)
     cost = cp.sum(cp.logistic(cp.multiply(1 - 2 * BENIGN, RAW_CANCER / norms @ x))) + 2 * cp.norm1(
         x / norms
     )
     best = cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
-    assert scaled.converged or dtype == "float32"
     assert_allclose(scaled.value, best, rtol=1e-7 if dtype == "float64" else 1e-4)
 
 

@@ -1,0 +1,68 @@
+"""How long the method runs before it is worth looking at x again."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jacgm._iteration import loop
+from jacgm._iteration.run import Run
+from jacgm._problem import Problem
+from jacgm._rounds.rules import Rules
+from jacgm._support import vectors
+from jacgm.methods._base import Method
+
+# The face counts as found once it has been steady for this many iterations: about what a look and
+# the shortest Newton solve cost, so that neither a wait nor a false start wastes much.
+PATIENCE = 8
+# A round waits for that at most this many times as long.
+_LONGEST_WAIT = 8
+# Without Newton steps, a round is the iterations so far over this, which bounds the waste.
+_ROUND_SHARE = 4
+# A step is shorter than the error by the condition number, so it must promise well within tol.
+_AIM = 0.03
+
+
+class Pace(NamedTuple):
+    """What ends the next round: a face that is steady so long, or a step this short beside x."""
+
+    patience: Array
+    length: Array
+
+
+def begin(rules: Rules) -> Pace:
+    """The pace of the first round."""
+    return Pace(jnp.int32(PATIENCE), _AIM * rules.tol)
+
+
+def following(old: Pace, run: Run, rules: Rules, residual: Array, whole: Array) -> Pace:
+    """The pace after a look. `whole` says that a Newton step was taken in full."""
+    patience = jnp.clip(2 * old.patience, PATIENCE, jnp.maximum(run.iterations, PATIENCE))
+    # The error falls as the steps do, so this look tells which step will be short enough.
+    length = _AIM * run.stride.length / run.stride.size * jnp.minimum(rules.tol / residual, 1)
+    return Pace(jnp.where(whole, 1, patience), vectors.finite_or_zero(length))
+
+
+def advance(
+    problem: Problem, method: Method, run: Run, rules: Rules, pace: Pace, residual: Array
+) -> Run:
+    """One round's iterations. `residual` is only shown."""
+    start = run.iterations
+    length = jnp.maximum(start // _ROUND_SHARE, rules.least_round)
+    length = jnp.where(rules.newton, _LONGEST_WAIT * pace.patience, length)
+    length = jnp.minimum(length, rules.max_iter - start)
+
+    def wanted(run: Run) -> Array:
+        stride, done = run.stride, run.iterations - start
+        steady = rules.newton & (stride.steady >= pace.patience)
+        # While L is coming down from far too high, a short step means nothing.
+        short = stride.quiet & (run.search.L >= run.state.L)
+        short |= ~stride.murky & (stride.length <= pace.length * stride.size)
+        return (done < length) & ((done == 0) | ~(steady | short))
+
+    def watch(run: Run) -> None:
+        if rules.watch:
+            rules.watch(run.iterations, run.value, residual, run.counts.psi)
+
+    run = run._replace(stride=run.stride._replace(steady=jnp.int32(0)))
+    return loop.advance(problem, method, run, wanted, watch)
