@@ -7,7 +7,7 @@ import numpy as np
 
 import jacgm
 from benchmarks import harness
-from benchmarks.harness import ACCURACY, calibrated, compile_time, ms, verified
+from benchmarks.harness import ACCURACY, DEFAULT_TOL, REFERENCE_TOL, calibrated, ms, verified
 from jacgm import losses, prox
 
 
@@ -50,13 +50,13 @@ def batch(name, A, b, lam):
     data = (jnp.asarray(A), jnp.asarray(b))
     ours = jax.jit(jax.vmap(ours, (None, axis, 0)))
     theirs = jax.jit(jax.vmap(theirs, (None, axis, 0, axis)))
-    good = batch_judge(A, b, lam, ours(1e-11, *data))
+    good = batch_judge(A, b, lam, ours(REFERENCE_TOL, *data))
     tolerances = harness.TOLERANCES[8:]
     times = harness.race(
         {
             "line search": calibrated(lambda tol: theirs(tol, *data, None), good, tolerances),
             "1/Lf": calibrated(lambda tol: theirs(tol, *data, Lf), good, tolerances),
-            "default": verified(lambda: ours(None, *data), good),
+            "default": verified(lambda: ours(DEFAULT_TOL, *data), good),
             "matched": calibrated(lambda tol: ours(tol, *data), good),
         },
         rounds=3,
@@ -69,7 +69,6 @@ def batch(name, A, b, lam):
             f"{ms(times[k])} ({' / '.join(f'{t / times[k]:.1f}x' for t in rivals)})"
             for k in ("default", "matched")
         ),
-        f"{compile_time(theirs, 1e-6, *data, None):.1f} s, {compile_time(ours, None, *data):.1f} s",
     ]
 
 
@@ -92,7 +91,7 @@ def hypergradient():
     f, psi, x0, _ = jacgm.problems.lasso()
     A, b, x0 = f.A.values, f.b, 0 * x0
     c = np.random.default_rng(1).normal(size=len(x0))
-    x = np.asarray(harness.reference(f, x0, psi))
+    x = np.asarray(jacgm.minimize(f, x0, psi, tol=REFERENCE_TOL).x)
     active = np.asarray(A)[:, x != 0]
     exact = -c[x != 0] @ np.linalg.solve(active.T @ active, np.sign(x[x != 0]))
 
@@ -112,7 +111,6 @@ def hypergradient():
         f"{ms(times['jaxopt'])} (error {errors['jaxopt']:.0e})",
         f"{ms(times['jacgm'])} ({ratio:.1f}x, error {errors['jacgm']:.0e})",
         "",
-        ", ".join(f"{compile_time(g, psi.lam, A, b):.1f} s" for g in slopes.values()),
     ]
 
 
@@ -125,6 +123,6 @@ def rows():
 if __name__ == "__main__":
     harness.describe("jaxopt")
     harness.table(
-        ["ms", "jaxopt: line search / step 1/Lf", "default", "matched", "compile: jaxopt, jacgm"],
+        ["ms", "jaxopt: line search / step 1/Lf", "default", "matched"],
         rows(),
     )

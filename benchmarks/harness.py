@@ -19,6 +19,8 @@ jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore")  # peers warn at the loose tolerances that calibration tries
 
 ACCURACY = 1e-8
+# jacgm's default in float64, and a tol whose answer `Model.judge` can certify as a reference.
+DEFAULT_TOL, REFERENCE_TOL = 1e-6, 1e-11
 # A peer runs at the loosest of these that reaches the accuracy.
 TOLERANCES = 10.0 ** np.arange(0, -14, -0.25)
 
@@ -89,11 +91,6 @@ def paper_problems():
     return found
 
 
-def reference(f, x0, psi):
-    """A very accurate solution, which `Model.judge` then certifies."""
-    return jacgm.minimize(f, x0, psi, tol=1e-11, max_iter=100_000).x
-
-
 def calibrated(run, good, tolerances=TOLERANCES):
     """`run` at the loosest tolerance whose result is `good`; None if there is none.
 
@@ -131,16 +128,6 @@ def race(runners, rounds=7):
             first = clock(runners[name])
             times[name].append(first if first > 0.3 else clock(runners[name]))
     return {name: statistics.median(times.get(name, [np.inf])) for name in runners}
-
-
-def compile_time(fn, *args):
-    """The seconds to trace, lower and compile from cold caches: the lower of two tries."""
-
-    def once():
-        jax.clear_caches()
-        return clock(lambda: jax.jit(lambda *a: fn(*a)).lower(*args).compile() and None)
-
-    return min(once(), once())
 
 
 def describe(*packages):

@@ -1,5 +1,7 @@
 """Sparse products against SciPy's, and how time and memory grow with ten times the data."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,27 +57,26 @@ def products(name, matrix):
 
 
 def cost(matrix):
-    """Seconds for each trial of the plain method, and the peak bytes of it and of the default."""
+    """Milliseconds for a trial and for a pair of NumPy's or SciPy's products; and the peak bytes of
+    a solve without and with stand-ins."""
     b = np.random.default_rng(0).normal(size=matrix.shape[0])
     inputs = losses.LeastSquares(matrix, b), jnp.zeros(matrix.shape[1]), prox.L1(1.0)
 
-    def program(working_set):
-        def solve(f, x0, psi, count):
-            return jacgm.minimize(f, x0, psi, tol=0, max_iter=count, working_set=working_set)
-
-        return jax.jit(solve).lower(*inputs, 0).compile()
-
-    def peak(compiled):
-        memory = compiled.memory_analysis()
-        return (
-            memory.argument_size_in_bytes + memory.temp_size_in_bytes + memory.output_size_in_bytes
+    def peak(working_set):
+        solve = jax.jit(partial(jacgm.minimize, working_set=working_set))
+        memory = solve.lower(*inputs).compile().memory_analysis()
+        sizes = (
+            memory.argument_size_in_bytes,
+            memory.temp_size_in_bytes,
+            memory.output_size_in_bytes,
         )
+        return sum(sizes) / 1e6
 
-    plain = program(False)
-    solution = plain(*inputs, 20)
-    times = harness.race({n: lambda n=n: plain(*inputs, n) for n in (0, 20)}, rounds=5)
-    trials = int(solution.iterations + solution.counts.backtracks)
-    return (times[20] - times[0]) / trials * 1e3, peak(plain) / 1e6, peak(program("auto")) / 1e6
+    runners = {n: partial(jacgm.trace, *inputs, iterations=n) for n in (0, 20)}
+    trials = 20 + int(runners[20]().backtracks.sum())
+    x = np.ones(matrix.shape[1])
+    times = harness.race(runners | {"pair": lambda: matrix.T @ (matrix @ x)}, rounds=3)
+    return (times[20] - times[0]) / trials * 1e3, times["pair"] * 1e3, peak(False), peak("auto")
 
 
 def growth(name, make):
@@ -104,7 +105,13 @@ def main():
         "sparse, 1 to 10 million non-zeros": lambda k: skewed_matrix(20_000, 50_000 * k),
     }
     harness.table(
-        ["ten times the data", "ms a trial", "peak MB, plain", "peak MB, default"],
+        [
+            "ten times the data",
+            "ms a trial",
+            "ms a pair, NumPy or SciPy",
+            "peak MB, plain",
+            "peak MB, default",
+        ],
         (growth(*item) for item in families.items()),
     )
 

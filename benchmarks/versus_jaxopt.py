@@ -2,16 +2,20 @@
 
 import statistics
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import jaxopt
+import numpy as np
 from jax.experimental.sparse import BCOO
 from matplotlib.figure import Figure
 
 import jacgm
 from benchmarks import harness
-from benchmarks.harness import calibrated, compile_time, ms, verified
+from benchmarks.harness import DEFAULT_TOL, REFERENCE_TOL, calibrated, ms, verified
+
+COLUMNS = ("loss, default", "loss, matched", "function, default", "function, matched", "ACGM alone")
 
 
 def smooth_part(model):
@@ -66,12 +70,10 @@ def jaxopt_runners(problem, model, good):
     return runners, matrices["dense"]
 
 
-def tuned(f, x0, psi, tol=None):
-    return jacgm.minimize(f, x0, psi, tol=tol).x
-
-
-def plain(f, x0, psi, tol=None):
-    return jacgm.minimize(f, x0, psi, tol=tol, working_set=False).x
+def ours(solve, good, *data):
+    """A jitted `solve(tol, *data)` at the default tolerance, and at its loosest passing one."""
+    default = verified(lambda: solve(DEFAULT_TOL, *data), good)
+    return default, calibrated(lambda tol: solve(tol, *data), good)
 
 
 def trial_overhead(problem, model):
@@ -89,7 +91,7 @@ def trial_overhead(problem, model):
         return jax.lax.fori_loop(0, count, pair, x)
 
     def solve(count):
-        return jacgm.minimize(f, x0, psi, tol=0, max_iter=count, working_set=False)
+        return jacgm.minimize(f, x0, psi, tol=0, max_iter=count)
 
     def trials(count):
         solution = solve(count)
@@ -109,43 +111,69 @@ def trial_overhead(problem, model):
 
 
 def measure(problem, model):
-    f, psi, x0, Lf = problem
-    good = model.judge(harness.reference(f, x0, psi))
+    f, psi, x0, _ = problem
+
+    @partial(jax.jit, static_argnames="alone")
+    def as_loss(tol, f, x0, alone=False):
+        options = {"working_set": False, "newton": False, "scale": False} if alone else {}
+        return jacgm.minimize(f, x0, psi, tol=tol, **options).x
+
+    @jax.jit
+    def as_function(tol, A, b, x0):
+        return jacgm.minimize(smooth_part(model), x0, psi, args=(A, b), tol=tol).x
+
+    good = model.judge(as_loss(REFERENCE_TOL, f, x0))
     peers, A = jaxopt_runners(problem, model, good)
-    b = jnp.asarray(model.b)
-
-    def black_box(A, b, x0, psi):
-        return jacgm.minimize(smooth_part(model), x0, psi, args=(A, b)).x
-
-    fast, slow, opaque = map(jax.jit, (tuned, plain, black_box))
-    ours = {
-        "default": verified(lambda: fast(f, x0, psi), good),
-        "matched": calibrated(lambda tol: fast(f, x0, psi, tol), good),
-        "plain": verified(lambda: slow(f, x0, psi), good),
-        "black box": verified(lambda: opaque(A, b, x0, psi), good),
-    }
-    times = harness.race(peers | ours)
+    runners = (
+        *ours(as_loss, good, f, x0),
+        *ours(as_function, good, A, jnp.asarray(model.b), x0),
+        calibrated(lambda tol: as_loss(tol, f, x0, alone=True), good),
+    )
+    times = harness.race(peers | dict(zip(COLUMNS, runners, strict=True)), rounds=5)
     best = min(peers, key=times.get)
-    return {
-        "mode": ", ".join(best) if model.positive else best[0],
-        "jaxopt": times[best],
-        **{name: times[name] for name in ours},
-        "overhead": trial_overhead(problem, model),
-        "compile": [
-            compile_time(jaxopt_solver(model, 0.0), 1e-6, x0, A, b),
-            compile_time(jaxopt_solver(model, 1 / Lf), 1e-6, x0, A, b),
-            compile_time(plain, f, x0, psi),
-            compile_time(tuned, f, x0, psi),
-        ],
-    }
+    mode = ", ".join(best) if model.positive else best[0]
+    return times | {"mode": mode, "jaxopt": times[best], "overhead": trial_overhead(problem, model)}
+
+
+def without_a_map(n=20_000, lam=0.5):
+    """A robust smoother, sum cosh(x - b) + 20 sum sqrt(1 + diff(x)²) + lam |x|, with no matrix."""
+    b = np.sin(np.arange(n) / 100) + np.random.default_rng(0).normal(size=n)
+
+    def f(x, b, xp=jnp):
+        return xp.sum(xp.cosh(x - b)) + 20 * xp.sum(xp.sqrt(1 + xp.diff(x) ** 2))
+
+    def value(x):
+        return f(np.asarray(x), b, np) + lam * abs(np.asarray(x)).sum()
+
+    @jax.jit
+    def solve(tol, b):
+        return jacgm.minimize(f, 0 * b, jacgm.prox.L1(lam), args=(b,), tol=tol).x
+
+    @jax.jit
+    def theirs(tol, b):
+        solver = jaxopt.ProximalGradient(f, jaxopt.prox.prox_lasso, maxiter=100_000, tol=tol)
+        return solver.run(0 * b, lam, b).params
+
+    # f has a curvature of at least 1, so the shortest subgradient bounds F - F*.
+    x = np.asarray(solve(REFERENCE_TOL, b))
+    slope = np.sinh(x - b) - 20 * np.diff(np.pad(np.diff(x) / np.hypot(1, np.diff(x)), 1))
+    shortest = np.where(x == 0, np.maximum(abs(slope) - lam, 0), slope + lam * np.sign(x))
+    bound = value(x) - shortest @ shortest / 2
+
+    def good(x):
+        return value(x) - bound <= harness.ACCURACY * bound
+
+    runners = dict(zip(COLUMNS[2:4], ours(solve, good, b), strict=True))
+    times = harness.race(runners | {"jaxopt": calibrated(lambda tol: theirs(tol, b), good)})
+    return times | {"mode": "line search"}
 
 
 def draw(results, path):
     figure = Figure(figsize=(7, 2.9), layout="constrained")
     ax = figure.subplots()
     series = {
-        "default": ("at its defaults", "#0072B2"),
-        "matched": ("at a matched tolerance", "#56B4E9"),
+        "loss, matched": ("with a built-in loss", "#0072B2"),
+        "function, matched": ("with a plain function", "#56B4E9"),
     }
     for shift, (key, (label, colour)) in zip((-0.2, 0.2), series.items(), strict=True):
         ratios = [r["jaxopt"] / r[key] for r in results.values()]
@@ -162,30 +190,21 @@ def draw(results, path):
 def main(figure_path=None):
     harness.describe("jaxopt")
     results = {name: measure(*case) for name, case in harness.paper_problems().items()}
-    ours = ("default", "matched", "plain", "black box")
-    rows = [
-        [name, f"{ms(r['jaxopt'])} ({r['mode']})"]
-        + [f"{ms(r[k])} ({r['jaxopt'] / r[k]:.1f}x)" for k in ours]
-        for name, r in results.items()
+
+    def row(name, r):
+        cells = (f"{ms(r[k])} ({r['jaxopt'] / r[k]:.1f}x)" if k in r else "" for k in COLUMNS)
+        overhead = f"{r['overhead']:.2f}" if "overhead" in r else ""
+        return [name, f"{ms(r['jaxopt'])} ({r['mode']})", *cells, overhead]
+
+    means = (
+        statistics.geometric_mean(r["jaxopt"] / r[k] for r in results.values()) for k in COLUMNS
+    )
+    rows = [row(*item) for item in results.items()]
+    rows += [
+        ["geometric mean", "", *(f"{m:.1f}x" for m in means), ""],
+        row("no linear map", without_a_map()),
     ]
-    means = [statistics.geometric_mean(r["jaxopt"] / r[k] for r in results.values()) for k in ours]
-    harness.table(
-        ["ms", "jaxopt", *ours], [*rows, ["geometric mean", "", *(f"{m:.1f}x" for m in means)]]
-    )
-    harness.table(
-        [
-            "compile, s",
-            "jaxopt, line search",
-            "jaxopt, 1/Lf",
-            "plain",
-            "default",
-            "trial / products",
-        ],
-        [
-            [name, *(f"{t:.2f}" for t in r["compile"]), f"{r['overhead']:.2f}"]
-            for name, r in results.items()
-        ],
-    )
+    harness.table(["ms", "jaxopt", *COLUMNS, "trial / products"], rows)
     if figure_path:
         draw(results, figure_path)
 

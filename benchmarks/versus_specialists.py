@@ -1,6 +1,7 @@
 """Sparse linear models against scikit-learn, liblinear, skglm and celer; ridge against Cholesky."""
 
 import sys
+from functools import partial
 
 import celer
 import jax
@@ -14,7 +15,7 @@ from sklearn import linear_model
 
 import jacgm
 from benchmarks import harness
-from benchmarks.harness import Model, calibrated, clock, ms, verified
+from benchmarks.harness import DEFAULT_TOL, REFERENCE_TOL, Model, calibrated, ms, verified
 
 
 def wide_lasso(m=500, n=10_000, seed=0):
@@ -43,11 +44,20 @@ def sparse_lasso(unit_columns):
     return planted(A, 500, np.random.default_rng(1), noise=0.1 if unit_columns else 1)
 
 
-def planted(A, count, rng, noise=1):
+def word_lasso(share, m=20_000, n=50_000, words=50):
+    """Documents of 50 words each, drawn with frequencies 1 / rank; lam = lam_max / share."""
+    rng, frequencies = np.random.default_rng(0), 1 / np.arange(10, n + 10)
+    drawn = rng.choice(n, m * words, p=frequencies / frequencies.sum()).astype(np.int32)
+    rows = np.repeat(np.arange(m, dtype=np.int32), words)
+    A = scipy.sparse.csc_matrix((np.ones(len(rows)), (rows, drawn)), (m, n))
+    return planted(A, 500, rng, share=share)
+
+
+def planted(A, count, rng, noise=1, share=20):
     truth = np.zeros(A.shape[1])
     truth[rng.choice(len(truth), count, replace=False)] = rng.normal(size=count)
     b = A @ truth + noise * rng.normal(size=A.shape[0])
-    return Model(A, b, l1=float(abs(A.T @ b).max()) / 20)
+    return Model(A, b, l1=float(abs(A.T @ b).max()) / share)
 
 
 def by_columns(A):
@@ -95,48 +105,33 @@ def cholesky(model):
     return scipy.linalg.cho_solve(factor, model.A.T @ model.b, check_finite=False)
 
 
-def row(name, model, rivals, solve, good, error):
-    """Race `solve(loss, x0, tol)` against calibrated rivals."""
-    solve = jax.jit(solve)
-    inputs = model.loss(), jnp.zeros(model.A.shape[1])
-    with jax.enable_x64(False):
-        narrow = model.loss(), jnp.zeros(model.A.shape[1])
-
-    def single():
-        with jax.enable_x64(False):
-            return solve(*narrow, None)
-
-    jax.clear_caches()
-    first, single_error = clock(lambda: solve(*inputs, None)), error(single())
+def row(name, rivals, solve, good):
+    """Race `solve(tol)` against calibrated rivals."""
     ours = {
-        "default": verified(lambda: solve(*inputs, None), good),
-        "matched": calibrated(lambda tol: solve(*inputs, tol), good, harness.TOLERANCES[8:]),
+        "default": verified(lambda: solve(DEFAULT_TOL), good),
+        "matched": calibrated(solve, good, harness.TOLERANCES[4:]),
     }
-    times = harness.race(rivals | ours | {"float32": single})
+    times = harness.race(rivals | ours, rounds=5)
     best = min(rivals, key=times.get)
     print(name, {k: ms(t) for k, t in times.items()}, file=sys.stderr)
-    return [
-        name,
-        f"{ms(times[best])} ({best})",
-        *(f"{ms(times[k])} ({times[best] / times[k]:.1f}x)" for k in ours),
-        f"{ms(times['float32'])} ({single_error:.0e})",
-        f"{first:.1f} s",
-    ]
+    cells = (f"{ms(times[k])} ({times[best] / times[k]:.1f}x)" for k in ours)
+    return [name, f"{ms(times[best])} ({best})", *cells]
+
+
+def compiled(solve, model):
+    """`solve(f, x0, tol)` as a jitted function of tol, with the loss built beforehand."""
+    return partial(jax.jit(solve), model.loss(), jnp.zeros(model.A.shape[1]))
 
 
 def single_solve(name, model):
     psi = penalty(model) if model.l1 else jacgm.prox.Ridge(model.l2)
-    exact = harness.reference(model.loss(), jnp.zeros(model.A.shape[1]), psi)
-    good = model.judge(exact)
+    solve = compiled(lambda f, x0, tol: jacgm.minimize(f, x0, psi, tol=tol).x, model)
+    good = model.judge(solve(REFERENCE_TOL))
     if model.l1:
         rivals = {peer: calibrated(run, good) for peer, run in peers(model).items()}
     else:
         rivals = {"Cholesky": verified(lambda: cholesky(model), good)}
-
-    def solve(f, x0, tol):
-        return jacgm.minimize(f, x0, psi, tol=tol).x
-
-    return row(name, model, rivals, solve, good, lambda x: model.value(x) / model.value(exact) - 1)
+    return row(name, rivals, solve, good)
 
 
 def path(model):
@@ -144,15 +139,12 @@ def path(model):
     A, b, m = by_columns(model.A), model.b, len(model.b)
     weights = abs(A.T @ b).max() * np.geomspace(1, 0.01, 50)
     models = [Model(model.A, b, l1=lam) for lam in weights]
-    exact = jacgm.path(model.loss(), jnp.zeros(A.shape[1]), jacgm.prox.L1, weights, tol=1e-11).x
+    solve = compiled(lambda f, x0, tol: jacgm.path(f, x0, jacgm.prox.L1, weights, tol=tol).x, model)
+    exact = solve(REFERENCE_TOL)
     judges = [each.judge(x) for each, x in zip(models, exact, strict=True)]
 
     def good(xs):
         return all(judge(x) for judge, x in zip(judges, np.asarray(xs), strict=True))
-
-    def error(xs):
-        triples = zip(models, np.asarray(xs), np.asarray(exact), strict=True)
-        return max(each.value(x) / each.value(best) - 1 for each, x, best in triples)
 
     alphas = weights / m
     rivals = {
@@ -167,11 +159,7 @@ def path(model):
         ),
     }
     rivals = {peer: calibrated(run, good, harness.TOLERANCES[12:]) for peer, run in rivals.items()}
-
-    def solve(f, x0, tol):
-        return jacgm.path(f, x0, jacgm.prox.L1, weights, tol=tol).x
-
-    return row("path of 50", model, rivals, solve, good, error)
+    return row("path of 50", rivals, solve, good)
 
 
 def main(names):
@@ -185,8 +173,12 @@ def main(names):
     cases["path"] = lambda: path(wide_lasso())
     cases["sparse"] = lambda: single_solve("sparse lasso", sparse_lasso(False))
     cases["unit"] = lambda: single_solve("sparse lasso, unit columns", sparse_lasso(True))
+    for share in (20, 200):
+        cases[f"words{share}"] = lambda k=share: single_solve(
+            f"words, lam_max / {k}", word_lasso(k)
+        )
     harness.table(
-        ["ms", "fastest peer", "default", "matched", "float32 (error in F)", "first call"],
+        ["ms", "fastest peer", "default", "matched"],
         (cases[name]() for name in names or cases),
     )
 

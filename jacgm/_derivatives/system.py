@@ -107,19 +107,19 @@ def _solve(
     system has one more unknown, `moved`, through which a failure reaches all of them directly.
     """
 
-    def checked(solver: Solver, spares_zero: bool) -> Callable:
-        def run(_: Map, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            b, extra = pair
-            u, solved = solver(b)
-            fault = jnp.where(solved & trusted, 0, jnp.nan).astype(extra.dtype)
-            zero = ~jnp.any(b) & (spares_zero | trusted)
-            return jnp.where(zero, 0, u + fault), extra + jnp.where(zero, 0, fault)
+    def checked(solver: Solver, spares_zero: bool) -> Callable[[Map, Array], Array]:
+        def run(_: Map, b: Array) -> Array:
+            u, solved = solver(b[:-1])
+            zero = ~jnp.any(b[:-1]) & (spares_zero | trusted)
+            fault = jnp.where((solved & trusted) | zero, 0, jnp.nan)
+            return jnp.append(jnp.where(zero, 0, u), b[-1]) + fault
 
         return run
 
+    # As one vector, because a part without a tangent could not be transposed.
     return lax.custom_linear_solve(
-        lambda pair: (apply(pair[0]), pair[1]),
-        (r, moved),
+        lambda v: jnp.append(apply(v[:-1]), v[-1]),
+        jnp.append(r, moved),
         checked(forward, False),
         checked(transposed, True),
-    )[0]
+    )[:-1]

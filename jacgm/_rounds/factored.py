@@ -80,7 +80,8 @@ def _walk(
         hit = (reach <= share) & (share < 1)
         step, parked = face.z - x + share * solved.step, jnp.where(hit, parked, walk.parked)
         walk = _Walk(step, walk.held | hit, parked, face.slope, solved, walk.passes + 1, no)
-        entering = vectors.reduce([~face.free & (model.prox(onward(walk)) != face.z)])[0] > 0
+        moves = jnp.abs(model.prox(onward(walk)) - face.z) > 4 * model.fuzz
+        entering = vectors.reduce([~face.free & moves])[0] > 0
         return walk._replace(unfinished=((share < 1) | entering) & solved.sound)
 
     first = _Walk(0 * x, x != x, x, 0 * x, Solved(x, 0 * x, no, no, no), jnp.int32(0), wanted)

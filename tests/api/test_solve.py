@@ -5,6 +5,8 @@ import subprocess
 import sys
 
 import jax
+import jax.extend.core
+import jax.interpreters.partial_eval
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -179,10 +181,19 @@ def equations(jaxpr):
             yield from equations(inner)
 
 
+def loop_bodies(jaxpr):
+    """Those of the outermost loops, in their order."""
+    found = []
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "while":
+            found.append(equation.params["body_jaxpr"].jaxpr)
+        else:
+            found += sum(map(loop_bodies, jax.extend.core.jaxprs_in_params(equation.params)), [])
+    return found
+
+
 @pytest.mark.parametrize("kind", ["LeastSquares", "Logistic", "Poisson", "function"])
 def test_one_loop_with_two_products_and_a_few_vectors(kind):
-    import jax.extend.core
-
     def solve(A):
         def function(x):
             return jnp.sum(jnp.cosh(A @ x[0] + x[1] - 1))
@@ -191,8 +202,9 @@ def test_one_loop_with_two_products_and_a_few_vectors(kind):
         return minimize(f, (jnp.zeros(300), 0.0), prox.L1(1), working_set=False)
 
     program = jax.jit(solve).trace(jnp.ones((2000, 300)))
-    *_, loop = (e for e in equations(program.jaxpr.jaxpr) if e.primitive.name == "while")
-    body = loop.params["body_jaxpr"].jaxpr
+    rounds = loop_bodies(program.jaxpr.jaxpr)[-1]
+    body = loop_bodies(rounds)[0]
+    body = jax.interpreters.partial_eval.dce_jaxpr(body, [True] * len(body.outvars))[0]
     products = [
         e
         for e in equations(body)
