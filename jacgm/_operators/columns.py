@@ -47,7 +47,8 @@ class Columns(NamedTuple):
         weights = weights.mean(range(1, weights.ndim))
         mass = jnp.sum(weights)
         weights /= vectors.positive_or(mass)
-        mean = jnp.zeros(self.A.shape[1], weights.dtype)
+        # Not a constant 0, or XLA would keep a squared copy of the matrix from round to round.
+        mean = jnp.full(self.A.shape[1], 0 * mass)
         if centre:
             mean = self.A.adjoint(weights, mean)
         spread = self.varying(self.A.column_spread(weights, mean), mean)
@@ -63,3 +64,9 @@ class Columns(NamedTuple):
         if each_column.ndim:
             each_column = jnp.expand_dims(each_column, range(1, self.coefficients(x).ndim))
         return (each_column, intercept) if self.intercept else each_column
+
+    def over_targets(self, numbers: PyTree) -> PyTree:
+        """Numbers laid out like x, averaged over the targets or classes."""
+        w = self.coefficients(numbers)
+        each_column = w.mean(range(1, w.ndim))
+        return self.lay_out(each_column, numbers[1].mean() if self.intercept else w, numbers)

@@ -70,6 +70,12 @@ class System(NamedTuple):
         """About the curvature of F in each entry of x."""
         return self.model.diagonal + self.bend
 
+    @property
+    def floor(self) -> float:
+        """The least curvature that is not rounding. A product of two factors resolves far more."""
+        rounded = self.model.problem.f._given_hessian or self.face.bend is None
+        return self.model.eps * (8 if rounded else 1 / 64)
+
     def solve(self, force: Array, unfinished: Callable[[Iterate], Array]) -> Iterate:
         """Balance a force. The answer is a step in x / root, and the extra its change of gradient."""
         model, face, root = self.model, self.face, self.root
@@ -81,7 +87,7 @@ class System(NamedTuple):
             return face.project(root * push + own), d, push
 
         b = face.project(root * force)
-        return conjugate_gradients(apply, b, model.steps * self.diagonal, unfinished)
+        return conjugate_gradients(apply, b, model.steps * self.diagonal, unfinished, self.floor)
 
 
 def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Memory]:
@@ -102,7 +108,7 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
 
     def unfinished(it: Iterate) -> Array:
         # Below its noise, the force has parts that a singular system cannot balance.
-        floor = jnp.where(known & (memory.flatness > eps), eps**2 * first, noise**2)
+        floor = jnp.where(known & (memory.flatness > system.floor), eps**2 * first, noise**2)
         goal = _AIM * allowed * jnp.minimum(it.flatness, memory.flatness)
         share = jnp.where(_is_cut(system, it), _ROUGH, jnp.minimum(limits.progress, _ROUGH))
         enough = jnp.maximum(jnp.maximum(floor, goal**2), share**2 * first)
@@ -118,9 +124,9 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
         lambda it: probed & (it.square > _PROBE_SHARE**2 / 3) & (it.steps < limits.products),
     )
     flatness = jnp.where(probed, jnp.minimum(probe.flatness, real.flatness), flatness)
-    flatness = jnp.where(probe.singular, eps, jnp.maximum(flatness, eps))
+    flatness = jnp.maximum(jnp.where(probe.singular, 0, flatness), system.floor)
     # A penalty that curves makes x unique, however little rounding lets that be seen.
-    singular = (flatness <= eps) & (curved == 0)
+    singular = (flatness <= system.floor) & (curved == 0)
 
     hidden = jnp.where(singular & (left <= noise), 0, left / flatness)
     rounding = eps * jnp.sqrt(effects / flatness) + (jnp.sqrt(blur) + eps * limits.error) / flatness

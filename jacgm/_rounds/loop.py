@@ -51,7 +51,8 @@ class _Round(NamedTuple):
 
     Attributes:
         anchor: where a stand-in for f is exact.
-        diagonal: the last curvature, from which an estimate of the next one starts.
+        diagonal: the last curvature, from which an estimate of the next one starts; None if
+            none is needed.
         products: with the Hessian, so far.
     """
 
@@ -92,7 +93,7 @@ def solve(
     setting = _Setting(problem, method, rules, fixed, found if f._quadratic else None, origin)
     memory = krylov.Memory(jnp.ones_like(run.value), run.value * jnp.nan)
     records = pace.begin(rules), verdict.begin(run.value), memory
-    first = _Round(run, metric, *records, f._anchor, found.diagonal, jnp.int32(0))
+    first = _Round(run, metric, *records, f._anchor, _seed(problem, found), jnp.int32(0))
     end = packed_loop(lambda r: r.run.status == RUNNING, lambda r: _round(setting, r), first)
     return _solution(setting, end), end.run.state.x
 
@@ -127,7 +128,7 @@ def _round(setting: _Setting, old: _Round) -> _Round:
     metric = variables.choose(problem, rules.rescale, setting.fixed, found, gradient, run.value)
     run = choose(rules.rescale, lambda: variables.rescaled(run), lambda: run)
     records = pace.following(old.pace, run, rules, review.residual, whole), review, memory
-    return _Round(run, metric, *records, f._anchor, found.diagonal, old.products + products)
+    return _Round(run, metric, *records, f._anchor, _seed(problem, found), old.products + products)
 
 
 def _estimate(
@@ -152,6 +153,11 @@ def _estimate(
         wary=wary,
     )
     return krylov.estimate(model, old.memory, limits)
+
+
+def _seed(problem: Problem, found: Curvature) -> PyTree:
+    estimated = found.matrix is None and problem.f._columns is None and not problem.f._quadratic
+    return found.diagonal if estimated else None
 
 
 def _spend_on_look(run: Run, f: Loss, gradients: Numeric, products: Numeric) -> Run:

@@ -111,6 +111,8 @@ class Model:
         diagonal = found.diagonal
         if found.matrix is not None:
             diagonal, _, _ = curvature.positive(jnp.abs(jnp.diagonal(found.matrix)), p.x)
+            if columns := problem.f._columns:  # one scale for all classes keeps their common level
+                diagonal = columns.over_targets(diagonal)
         self._frame = Metric(None, found.mean if found.matrix is None else None)
         self.x = ravel(self._frame.centred(p.x))
         self.gradient = ravel(self._frame.centred_gradient(gradient))

@@ -105,9 +105,6 @@ def finish(problem: Problem, method: Method, rules: Rules, stage: Stage) -> Stag
     found, point = loop.solve(problem, method, stage.launch.point, rules)
     # The proof does not cover the way to this run's start.
     found = found._replace(guarantee=jnp.where(before.iterations == 0, found.guarantee, 0))
-    found = found._replace(
-        residual=jnp.where(found.iterations == 0, before.residual, found.residual)
-    )
     return _after(problem, stage, found, point)
 
 
@@ -124,7 +121,8 @@ def _stand_in(
     problem: Problem, gram: Gram | None, method: Method, rules: Rules, start: Point
 ) -> tuple[Solution, Point]:
     """Solve a problem, through its Gram matrix if there is one."""
-    rules = rules._replace(few=False, sizes=None, rescale=rules.rescale is not False)
+    rescale = rules.rescale is not False or rules.sizes is not None
+    rules = rules._replace(few=False, sizes=None, rescale=rescale)
     if gram is None:
         found, point = loop.solve(problem, method, start, rules)
     else:

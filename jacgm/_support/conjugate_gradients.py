@@ -43,22 +43,24 @@ def conjugate_gradients(
     b: Array,
     diagonal: Numeric,
     unfinished: Callable[[Iterate], Array],
+    floor: float | None = None,
 ) -> Iterate:
     """Improve w, from 0, while `unfinished`.
 
     `apply(w)` gives S w for a symmetric S, the answer that w stands for, and None or one more
-    linear image of w. `diagonal` is about that of S.
+    linear image of w. `diagonal` is about that of S, and a curvature below `floor` times it
+    is none; by default, below rounding.
     """
-    eps = epsilon(b)
+    least = epsilon(b) if floor is None else floor
 
     def improve(it: Iterate) -> Iterate:
         product, image, extra = apply(it.direction)
         curvature, size = dots((it.direction, product), (image, diagonal * image))
-        length = ratio(it.square, jnp.maximum(curvature, eps * size))
+        length = ratio(it.square, jnp.maximum(curvature, least * size))
         answer, residual = it.answer + length * image, it.residual - length * product
         square, extent = dots((residual, residual / diagonal), (answer, diagonal * answer))
         direction = residual / diagonal + square / it.square * it.direction
-        energy, singular = it.energy + length * it.square, curvature <= eps * size
+        energy, singular = it.energy + length * it.square, curvature <= least * size
         extra = it.extra if extra is None else it.extra + length * extra
         return Iterate(
             answer, extra, residual, direction, square, extent, energy, singular, it.steps + 1

@@ -109,6 +109,15 @@ class Dissection:
             self._cut_after(head)
         return absorbed
 
+    def has_quadratic_form(self) -> bool:
+        """Whether g multiplies a part of x by a costly linear result, as in x @ Q @ x."""
+        results = set(self.cut) - set(self.inputs)
+        for eqn in self.tail:
+            operands = set(_variables(eqn.invars))
+            if eqn.primitive.name in _PRODUCTS and operands & results and operands & {*self.inputs}:
+                return eqn.invars[0].aval.shape == eqn.invars[1].aval.shape
+        return False
+
     def is_separable_quadratic(self) -> bool:
         """Whether g is a polynomial of degree 2 at most, in which no two entries meet."""
         degrees: dict[Variable, float] = dict.fromkeys(self.cut, 1)

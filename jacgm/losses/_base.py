@@ -29,7 +29,6 @@ class Loss(Module):
 
     intercept = False  # whether x is the pair (coefficients, intercept)
     _anchor: PyTree = None  # all that `_anchored` changes
-    _given_hessian = False  # whether its Hessian is data, and so rounded entry by entry
     _resolution = 0.0  # the least curvature, beside a unit diagonal, that its Hessian can show
 
     @property
@@ -40,6 +39,11 @@ class Loss(Module):
     @property
     def _costly_secant(self) -> bool:
         """Whether the secant needs a gradient of its own."""
+        return False
+
+    @property
+    def _given_hessian(self) -> bool:
+        """Whether the Hessian is data, rounded entry by entry, rather than a product of factors."""
         return False
 
     @property

@@ -28,6 +28,10 @@ class Dissected(Outer):
         return self._is_quadratic
 
     @property
+    def _given_hessian(self) -> bool:
+        return self.parts.has_quadratic_form()
+
+    @property
     def _inexactness(self) -> float:
         return vectors.epsilon(self.parts.output.aval)
 

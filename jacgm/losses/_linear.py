@@ -171,7 +171,7 @@ class LinearModel(Outer):
     offset: Numeric
 
     def _set(
-        self, A: Any, target: Numeric, weights: Numeric, intercept: bool, offset: Numeric
+        self, A: Any, target: Numeric, weights: Numeric, intercept: bool, offset: Numeric = None
     ) -> None:
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError(f"intercept must be True or False, but it is {intercept!r}")

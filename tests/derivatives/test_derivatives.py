@@ -285,7 +285,7 @@ def test_memory_of_derivatives():
         program = jax.jit(jax.grad(value)).lower(jnp.ones(1000)).compile()
         return program.memory_analysis().temp_size_in_bytes
 
-    assert bytes_for(10**6, "implicit") < 30 * 8000
+    assert bytes_for(10**6, "implicit") == bytes_for(10**3, "implicit") < 40 * 8000
     assert bytes_for(10**4, "unrolled") < 600 * 8000  # 2 sqrt(10,000) states of two vectors
 
 

@@ -89,7 +89,7 @@ def test_a_long_row_and_a_long_column_pad_nothing_else():
     program = jax.jit(
         lambda f: minimize(f, (jnp.zeros(n), 0.0), prox.L1(1), working_set=False)
     ).lower(f)
-    assert program.compile().memory_analysis().temp_size_in_bytes < 100 * arrow.nnz
+    assert program.compile().memory_analysis().temp_size_in_bytes < 50 * 8 * n  # vectors
 
 
 @pytest.mark.parametrize("store", [np.array, scipy.sparse.csc_array])

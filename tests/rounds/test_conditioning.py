@@ -206,3 +206,25 @@ def test_a_ridge_derivative_on_a_raw_table(dtype, form):
     assert_allclose(
         jax.jacrev(slopes)(1e-3), -inverse @ inverse @ B.T @ y, rtol=30 * ACCURACY[dtype]
     )
+
+
+@pytest.mark.parametrize("rows", [40, 200], ids=["wide", "tall"])
+def test_separation_among_many_unknowns(dtype, rows):
+    A = regression(rows, 150)[0]
+    with pytest.warns(ConvergenceWarning, match="separation"):
+        minimize(losses.Logistic(A, A[:, 0] > 0), jnp.zeros(150))
+
+
+def test_an_unbounded_problem_in_many_unknowns(dtype):
+    A = regression(100, 150)[0]
+    with pytest.warns(ConvergenceWarning, match="unbounded"):
+        minimize(losses.Quadratic(A.T @ A, np.ones(150)), jnp.zeros(150))
+
+
+@pytest.mark.parametrize("columns", [20, 150])
+def test_a_singular_problem_converges_to_one_of_its_solutions(dtype, columns):
+    A, b = regression(300, columns)
+    A[:, 0] = 3 * A[:, 1] + A[:, 2]
+    fitted, Q, c = A @ np.linalg.lstsq(A, b)[0], A.T @ A, -b @ A
+    for f in (losses.LeastSquares(A, b), losses.Quadratic(Q, c), lambda x: x @ Q @ x / 2 + c @ x):
+        assert relative_error(A @ minimize(f, jnp.zeros(columns)).x, fitted) < ACCURACY[dtype]
