@@ -32,6 +32,7 @@ class Measure(NamedTuple):
         curvature: the least L at which the step passes the descent test; NaN if none would.
         f_z, psi_z: the values at z.
         support: <subgradient of Psi at z, x - z>, which a convex Psi keeps below Psi(x) - Psi(z).
+            It is measured only for a penalty that the user wrote.
         sound: whether f and its gradient are finite at y.
         took_gradient: whether the curvature cost a gradient at z.
     """
@@ -60,18 +61,13 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
     drag = jax.tree.map(lambda g, s: jnp.where(s == 0, 0, g * (1 / L)), gradient, s)
     moved = jax.tree.map(lambda v: (v != 0).astype(v.real.dtype), motion)
     sizes = jax.tree.map(jnp.abs, (gradient, z))
-    ss, zz, along, dd, gz, gs, gm, gg, moving = vectors.dots(
-        (s, s),
-        (z, z),
-        (s, motion),
-        (drag, drag),
-        sizes,
-        (gradient, s),
-        (gradient, motion),
-        (gradient, vectors.scale(0, gradient)),
-        (moved, moved),
-    )
-    # gg is 0, unless the gradient is not finite.
+    pairs = {"ss": (s, s), "zz": (z, z), "along": (s, motion), "dd": (drag, drag), "gz": sizes}
+    if not f._quadratic:  # the second is 0, unless the gradient is not finite
+        pairs |= {"gs": (gradient, s), "nan": (gradient, vectors.scale(0, gradient))}
+    if users_parts(problem.psi):
+        pairs["gm"] = gradient, motion
+    moving, *found = vectors.dots((moved, moved), *pairs.values())
+    (ss, zz, along, dd, gz), sums = found[:5], dict(zip(pairs, found, strict=True))
     psi_z = problem.penalty(step.z.x)
     f_z, secant = f._value_and_secant(step.y, step.gradient, step.z)
     f_y, f_z = step.f_y.astype(L.dtype), f_z.astype(L.dtype)
@@ -83,8 +79,8 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
         bend = secant()
         sound = jnp.asarray(True)  # its domain is everything, and `begin` has seen its data
     else:
-        sound = jnp.isfinite(f_y + gg)
-        by_values = 2 * (f_z - f_y - gs)
+        sound = jnp.isfinite(f_y + sums["nan"])
+        by_values = 2 * (f_z - f_y - sums["gs"])
         rounding = eps * (jnp.abs(f_y) + jnp.abs(f_z) + gz + L * zz)
         unclear = (L * ss <= _CLEAR_MARGIN * rounding) | (f_z == f_y)
         if f._costly_secant:
@@ -108,7 +104,7 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
         curvature=jnp.where(jnp.isfinite(f_z + ss + zz + gz), curvature, jnp.nan),
         f_z=f_z,
         psi_z=psi_z,
-        support=L * along + gm,
+        support=L * along + sums.get("gm", 0),
         sound=sound,
         took_gradient=took_gradient,
     )

@@ -86,8 +86,13 @@ class System(NamedTuple):
             own = w - d if face.bend is None else model.steps * face.bend * d
             return face.project(root * push + own), d, push
 
+        def crosses(answer: Array) -> Array:
+            return model.kinks(face.z, root * answer)[0] < 1
+
         b = face.project(root * force)
-        return conjugate_gradients(apply, b, model.steps * self.diagonal, unfinished, self.floor)
+        return conjugate_gradients(
+            apply, b, model.steps * self.diagonal, unfinished, self.floor, crosses
+        )
 
 
 def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Memory]:
@@ -110,12 +115,12 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
         # Below its noise, the force has parts that a singular system cannot balance.
         floor = jnp.where(known & (memory.flatness > system.floor), eps**2 * first, noise**2)
         goal = _AIM * allowed * jnp.minimum(it.flatness, memory.flatness)
-        share = jnp.where(_is_cut(system, it), _ROUGH, jnp.minimum(limits.progress, _ROUGH))
+        share = jnp.where(it.flagged > 0, _ROUGH, jnp.minimum(limits.progress, _ROUGH))
         enough = jnp.maximum(jnp.maximum(floor, goal**2), share**2 * first)
         return (it.square > enough) & (it.extent < limits.length**2)
 
     real = system.solve(force, lambda it: unfinished(it) & (it.steps < limits.products))
-    step, left, cut = system.root * real.answer, jnp.sqrt(real.square), _is_cut(system, real)
+    step, left, cut = system.root * real.answer, jnp.sqrt(real.square), real.flagged > 0
     flatness = jnp.minimum(real.flatness, memory.flatness)
     near = jnp.sqrt(real.extent) + jnp.where(left > noise, left / flatness, 0) <= allowed
     probed = (near | limits.wary) & (limits.products > 0) & ~known & ~loose
@@ -152,8 +157,3 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
     # What one solve finds of the flatness is kept only if no kink has cut its step short.
     flatness = jnp.where(probed | known | ~(cut | real.singular), flatness, memory.flatness)
     return found, Memory(flatness, jnp.where(probed, signature, memory.probed))
-
-
-def _is_cut(system: System, it: Iterate) -> Array:
-    reach, _ = system.model.kinks(system.face.z, system.root * it.answer)
-    return vectors.reduce([reach < 1])[0] > 0

@@ -18,6 +18,7 @@ from jacgm._rounds.rules import Rules
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
 from jacgm._support.control import choose, once, packed_loop
+from jacgm._support.vectors import Map
 from jacgm.losses._base import Loss, Point
 from jacgm.methods._base import Method
 from jacgm.prox import _hints
@@ -25,6 +26,8 @@ from jacgm.prox._custom import projects
 
 # If 0 is a minimiser, errors are measured against this share of x0.
 _ORIGIN_SHARE = 1e-3
+# Within this relative distance of the solution, the curvature changes too little to matter.
+_ARRIVED = 1e-2
 # Conjugate gradients may always take this many steps, which serve a condition number of 1,000.
 _LEAST_PRODUCTS = 200
 
@@ -51,8 +54,7 @@ class _Round(NamedTuple):
 
     Attributes:
         anchor: where a stand-in for f is exact.
-        diagonal: the last curvature, from which an estimate of the next one starts; None if
-            none is needed.
+        found: the last curvature, if the next may start from it.
         products: with the Hessian, so far.
     """
 
@@ -62,7 +64,7 @@ class _Round(NamedTuple):
     review: verdict.Review
     memory: krylov.Memory
     anchor: PyTree
-    diagonal: PyTree
+    found: Curvature | None
     products: Array
 
 
@@ -93,7 +95,7 @@ def solve(
     setting = _Setting(problem, method, rules, fixed, found if f._quadratic else None, origin)
     memory = krylov.Memory(jnp.ones_like(run.value), run.value * jnp.nan)
     records = pace.begin(rules), verdict.begin(run.value), memory
-    first = _Round(run, metric, *records, f._anchor, _seed(problem, found), jnp.int32(0))
+    first = _Round(run, metric, *records, f._anchor, _kept(problem, rules, found), jnp.int32(0))
     end = packed_loop(lambda r: r.run.status == RUNNING, lambda r: _round(setting, r), first)
     return _solution(setting, end), end.run.state.x
 
@@ -109,7 +111,7 @@ def _round(setting: _Setting, old: _Round) -> _Round:
         run = run._replace(state=run.state._replace(x=x), value=f._value(x) + run.penalty)
     problem = problem._replace(f=f).warmed(run.hints)
     gradient, product = curvature.linearize(f, x)
-    found = setting.constant or curvature.measure(problem, x, product, rules.few, old.diagonal)
+    found = _curvature(setting, old, problem, x, product)
     model = Model(problem, x, gradient, product, found, run.state.L, run.value)
     sizes = verdict.measure(model, found.diagonal, setting.origin)
     estimate, memory = _estimate(model, sizes, run, rules, old)
@@ -128,7 +130,9 @@ def _round(setting: _Setting, old: _Round) -> _Round:
     metric = variables.choose(problem, rules.rescale, setting.fixed, found, gradient, run.value)
     run = choose(rules.rescale, lambda: variables.rescaled(run), lambda: run)
     records = pace.following(old.pace, run, rules, review.residual, whole), review, memory
-    return _Round(run, metric, *records, f._anchor, _seed(problem, found), old.products + products)
+    return _Round(
+        run, metric, *records, f._anchor, _kept(problem, rules, found), old.products + products
+    )
 
 
 def _estimate(
@@ -137,7 +141,7 @@ def _estimate(
     """The error of x, in whichever way the problem allows."""
     f, psi, _ = model.problem
     # In a batch, an instance that has finished goes through the rounds too.
-    wanted, wary = run.status == RUNNING, old.review.strikes > 0
+    wanted, wary = (run.status == RUNNING) & ~jnp.asarray(rules.rough), old.review.strikes > 0
     if not psi._has_faces(model.point.x):
         return by_travel(model, old.run.state.x.x, run.iterations > 0, run.hints), old.memory
     if rules.few:
@@ -155,9 +159,22 @@ def _estimate(
     return krylov.estimate(model, old.memory, limits)
 
 
-def _seed(problem: Problem, found: Curvature) -> PyTree:
-    estimated = found.matrix is None and problem.f._columns is None and not problem.f._quadratic
-    return found.diagonal if estimated else None
+def _kept(problem: Problem, rules: Rules, found: Curvature) -> Curvature | None:
+    return None if rules.few or problem.f._quadratic else found
+
+
+def _curvature(
+    setting: _Setting, old: _Round, problem: Problem, x: Point, product: Map
+) -> Curvature:
+    """The curvature at x. A diagonal is only a scale, so it is kept once x has all but arrived."""
+    if setting.constant or old.found is None:
+        return setting.constant or curvature.measure(problem, x, product, few=True)
+    stale = (old.review.residual > _ARRIVED) & ~jnp.asarray(setting.rules.rough)
+    return once(
+        stale,
+        lambda before: curvature.measure(problem, x, product, False, before.diagonal),
+        old.found._replace(products=jnp.int32(0)),
+    )
 
 
 def _spend_on_look(run: Run, f: Loss, gradients: Numeric, products: Numeric) -> Run:

@@ -16,7 +16,7 @@ class Rules(NamedTuple):
         rescale, newton: whether the metric may follow the curvature, and Newton points be kept.
         few: whether the Hessian is formed and factored.
         lean: whether to end as `UNFINISHED` rather than compile the parts that few solves need.
-        least_round: the fewest iterations between two looks, if there are no Newton steps.
+        rough: whether to stop, as `MAX_ITER`, after one short round with no verdict.
         sizes, by_columns: the metric otherwise, as in `fixed_metric`.
         watch: called before each trial with the iterations, F, the residual and a clock.
     """
@@ -28,7 +28,7 @@ class Rules(NamedTuple):
     newton: Numeric
     few: bool
     lean: bool = False
-    least_round: Numeric = 8
+    rough: Numeric = False
     sizes: PyTree = None
     by_columns: bool = False
     watch: Callable[[Array, Array, Array, Array], None] | None = None

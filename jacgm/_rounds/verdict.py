@@ -108,22 +108,33 @@ def measure(model: Model, diagonal: PyTree, origin: Array) -> Sizes:
     effects, used = entries * weights, entries > 0
     pulls = jnp.abs(model.gradient) * (jnp.abs(model.x) + model.fuzz / model.eps)
     terms = model.diagonal * model.x**2 + pulls
-    sums = [
-        entries**2,
-        effects**2,
-        used,
-        *(jnp.where(used, 1 / v, 0) for v in (effects, weights**2)),
-    ]
-    square, effect, count, inverses, give, terms, top = vectors.reduce([*sums, terms], [effects])
+    give = jnp.where(used, 1 / weights**2, 0)
+    sums = [entries**2, effects**2, used, _to_average(model, effects, used), give]
+    square, effect, count, total, give, terms, top = vectors.reduce([*sums, terms], [effects])
     return Sizes(
         entries,
         weights,
         vectors.ravel_factors((1, 0), x) > 0 if model.problem.f.intercept else effects < top,
         jnp.sqrt(square),
         jnp.sqrt(effect),
-        allowance=jnp.minimum(ratio(count, inverses), jnp.sqrt(ratio(square, give))),
+        allowance=jnp.minimum(_typical(model, total, count), jnp.sqrt(ratio(square, give))),
         noise=vectors.finite_or_zero(SLACK * model.eps * (jnp.abs(model.value) + terms)),
     )
+
+
+def _to_average(model: Model, effects: Array, counted: Array) -> Array:
+    """The terms of the mean that gives a typical effect.
+
+    Among few entries it is harmonic, and so at most their number times the smallest. Among many,
+    one is always tiny by chance, and a few large ones cannot sway the geometric mean.
+    """
+    return jnp.where(counted, jnp.log(effects) if model.matrix is None else 1 / effects, 0)
+
+
+def _typical(model: Model, total: Array, count: Array) -> Array:
+    if model.matrix is None:
+        return jnp.where(count > 0, jnp.exp(total / count), 0)
+    return ratio(count, total)
 
 
 def residuals(model: Model, sizes: Sizes, estimate: Estimate) -> tuple[Array, Array]:
@@ -132,14 +143,13 @@ def residuals(model: Model, sizes: Sizes, estimate: Estimate) -> tuple[Array, Ar
     error, effects = estimate.error + rounding, sizes.entries * sizes.weights
     misses, distinct = error * sizes.weights, sizes.entries > _DISTINCT * rounding
     lesser = [jnp.where(sizes.lesser, v**2, 0) for v in (misses, effects)]
-    off, miss, lesser_miss, lesser_effect, count, inverses = vectors.reduce(
-        [error**2, misses**2, *lesser, distinct, jnp.where(distinct, 1 / effects, 0)]
+    off, miss, lesser_miss, lesser_effect, count, total = vectors.reduce(
+        [error**2, misses**2, *lesser, distinct, _to_average(model, effects, distinct)]
     )
     in_norm = jnp.maximum(ratio(off, sizes.norm**2), ratio(miss, sizes.effect**2))
     among_lesser = ratio(lesser_miss, lesser_effect)
-    # The typical effect is their harmonic mean, which is at most their number times the smallest.
     rest = vectors.positive_or(jnp.sqrt(lesser_effect), sizes.effect)
-    own = jnp.clip(effects, ratio(count, inverses), rest)
+    own = jnp.clip(effects, _typical(model, total, count), rest)
     removable = jnp.maximum(estimate.error - _DISTINCT * rounding, 0) * sizes.weights
     (by_entry,) = vectors.reduce(peaks=[ratio(removable, own)])
     residual = jnp.maximum(jnp.sqrt(jnp.maximum(in_norm, among_lesser)), by_entry)
@@ -167,7 +177,7 @@ def review(
     eager = rules.few & (old.residual > rules.tol) & (run.iterations < rules.max_iter)
     tol = jnp.where(eager, rules.tol / _MARGIN, rules.tol)
     converged &= residual <= jnp.where(settling, rules.last_tol, tol)
-    status = jnp.where(run.iterations >= rules.max_iter, Status.MAX_ITER, RUNNING)
+    status = jnp.where((run.iterations >= rules.max_iter) | rules.rough, Status.MAX_ITER, RUNNING)
     failure = jnp.where(rounded, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
     status = jnp.where(converged, Status.CONVERGED, jnp.where(stalled, failure, status))
     # If psi calls its own prox infeasible, its set is empty or its two functions disagree.

@@ -23,8 +23,6 @@ from jacgm.methods._base import Method
 _ROOM, _LAST_ROOM = 0.85, 0.98
 # Sets that have not settled after this many are cycling on rounding.
 _MOST_SETS = 50
-# A set that is known to lack columns gets this many iterations, enough to show which it can spare.
-_ROUGH_ITERATIONS = 24
 
 
 class Launch(NamedTuple):
@@ -155,11 +153,7 @@ def _one_set(problem: Problem, method: Method, level: Level, rules: Rules, stage
     chosen = working_set.select(problem, level, x, pressure)
     start, rough = Point(chosen.take(x), image), chosen.lacks(pressure)
     left = rules.max_iter - stage.solution.iterations
-    rules = rules._replace(
-        max_iter=jnp.where(rough, jnp.minimum(left, _ROUGH_ITERATIONS), left),
-        newton=rules.newton is not False and ~rough,
-        least_round=jnp.where(rough, _ROUGH_ITERATIONS, rules.least_round),
-    )
+    rules = rules._replace(max_iter=left, rough=rough)  # a set that lacks columns is no answer
     gram = Gram(chosen.problem.f, start, problem.can_centre(x)) if level.gram else None
     found, point = _stand_in(chosen.problem, gram, method, rules, start)
 
@@ -167,7 +161,7 @@ def _one_set(problem: Problem, method: Method, level: Level, rules: Rules, stage
     found = found._replace(x=x, state=found.state._replace(x=x, d=vectors.zeros_like(x)))
     new = _after(problem, stage, found, Point(x, point.image))
     lacking = chosen.lacks(working_set.pressure(problem, new.launch.gradient))
-    again = (lacking | (rough & (found.status != Status.CONVERGED))) & (found.iterations < left)
+    again = (lacking | rough) & (found.iterations < left)
     status = jnp.where(lacking, Status.MAX_ITER.value, found.status)
     residual = jnp.where(lacking, jnp.inf, found.residual)
     found = new.solution._replace(status=status, residual=residual)

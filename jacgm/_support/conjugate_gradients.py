@@ -8,7 +8,7 @@ from jax import Array
 
 from jacgm._support.arrays import Numeric
 from jacgm._support.control import packed_loop
-from jacgm._support.vectors import dots, epsilon, ratio
+from jacgm._support.vectors import dots, epsilon, ratio, reduce
 
 
 class Iterate(NamedTuple):
@@ -18,6 +18,7 @@ class Iterate(NamedTuple):
         answer, extra: the two linear images of w that are wanted.
         square, extent: the squared lengths of the residual and of the answer.
         energy: <w, S w>.
+        flagged: how many entries of the answer are marked.
         singular: whether the last direction had no curvature beyond rounding, or a negative one.
             The answer has then followed it a long way downhill.
     """
@@ -29,6 +30,7 @@ class Iterate(NamedTuple):
     square: Array
     extent: Array
     energy: Array
+    flagged: Array
     singular: Array
     steps: Array
 
@@ -44,12 +46,13 @@ def conjugate_gradients(
     diagonal: Numeric,
     unfinished: Callable[[Iterate], Array],
     floor: float | None = None,
+    flags: Callable[[Array], Array] = jnp.zeros_like,
 ) -> Iterate:
     """Improve w, from 0, while `unfinished`.
 
     `apply(w)` gives S w for a symmetric S, the answer that w stands for, and None or one more
     linear image of w. `diagonal` is about that of S, and a curvature below `floor` times it
-    is none; by default, below rounding.
+    is none; by default, below rounding. `flags` marks entries of an answer, to be counted.
     """
     least = epsilon(b) if floor is None else floor
 
@@ -58,12 +61,23 @@ def conjugate_gradients(
         curvature, size = dots((it.direction, product), (image, diagonal * image))
         length = ratio(it.square, jnp.maximum(curvature, least * size))
         answer, residual = it.answer + length * image, it.residual - length * product
-        square, extent = dots((residual, residual / diagonal), (answer, diagonal * answer))
+        square, extent, flagged = reduce(
+            [residual**2 / diagonal, diagonal * answer**2, flags(answer)]
+        )
         direction = residual / diagonal + square / it.square * it.direction
         energy, singular = it.energy + length * it.square, curvature <= least * size
         extra = it.extra if extra is None else it.extra + length * extra
         return Iterate(
-            answer, extra, residual, direction, square, extent, energy, singular, it.steps + 1
+            answer,
+            extra,
+            residual,
+            direction,
+            square,
+            extent,
+            energy,
+            flagged,
+            singular,
+            it.steps + 1,
         )
 
     def continues(it: Iterate) -> Array:
@@ -71,5 +85,5 @@ def conjugate_gradients(
 
     (square,) = dots((b, b / diagonal))
     origin, zero, no = jnp.zeros_like(b), jnp.zeros_like(square), jnp.asarray(False)
-    first = Iterate(origin, origin, b, b / diagonal, square, zero, zero, no, jnp.int32(0))
+    first = Iterate(origin, origin, b, b / diagonal, square, zero, zero, zero, no, jnp.int32(0))
     return packed_loop(continues, improve, first)
