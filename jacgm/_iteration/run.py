@@ -25,6 +25,7 @@ class Stride(NamedTuple):
     Attributes:
         length, size, curvature, moving, quiet, murky: as in `Measure`.
         steady: for how many steps about the same number of entries has moved.
+        longest: the length of the longest step so far.
     """
 
     length: Array
@@ -34,13 +35,23 @@ class Stride(NamedTuple):
     quiet: Array
     murky: Array
     steady: Array
+    longest: Array
 
     def following(self, m: Measure) -> "Stride":
         """After another step. Near rounding, an entry may stand still by chance."""
         same = jnp.abs(m.moving - self.moving) <= _UNSTEADY_SHARE * m.moving
         steady = jnp.where(same | m.murky, self.steady + 1, 0)
         curvature = jnp.where(m.murky, self.curvature, m.curvature)
-        return Stride(m.length, m.size, curvature, m.moving, m.quiet, m.murky, steady)
+        return Stride(
+            m.length,
+            m.size,
+            curvature,
+            m.moving,
+            m.quiet,
+            m.murky,
+            steady,
+            jnp.maximum(self.longest, m.length),
+        )
 
 
 class Run(NamedTuple):
@@ -109,7 +120,7 @@ def begin(
         penalty,
         line_search.begin(method, state.L, zero + steepest, at_rest=not resumed),
         guarantee.open_ledger(method, value, fresh=not resumed and problem.psi._convex),
-        Stride(zero + jnp.inf, zero, zero + steepest, zero, no, no, jnp.int32(0)),
+        Stride(zero + jnp.inf, zero, zero + steepest, zero, no, no, jnp.int32(0), zero),
         iterations=jnp.int32(0),
         counts=Counts(*map(jnp.int32, Counts(f=1, psi=1))),
         status=jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32),

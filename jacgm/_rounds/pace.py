@@ -21,8 +21,8 @@ _LONGEST_WAIT = 8
 _ROUND_SHARE = 4
 # A step is shorter than the error by the condition number, so it must promise well within tol.
 _AIM = 0.03
-# A rough round need only show which entries are 0, as two digits of x do.
-_ROUGH_ITERATIONS, _ROUGH_LENGTH = 24, 1e-2
+# A rough round need only show which entries are 0, as a fall of the steps by this factor does.
+_ROUGH_FALL = 1e-2
 
 
 class Pace(NamedTuple):
@@ -34,7 +34,7 @@ class Pace(NamedTuple):
 
 def begin(rules: Rules) -> Pace:
     """The pace of the first round."""
-    return Pace(jnp.int32(PATIENCE), jnp.where(rules.rough, _ROUGH_LENGTH, _AIM * rules.tol))
+    return Pace(jnp.int32(PATIENCE), _AIM * rules.tol)
 
 
 def following(old: Pace, run: Run, rules: Rules, residual: Array, whole: Array) -> Pace:
@@ -51,8 +51,7 @@ def advance(
     """One round's iterations. `residual` is only shown."""
     start = run.iterations
     length = jnp.maximum(start // _ROUND_SHARE, PATIENCE)
-    length = jnp.where(rules.newton, _LONGEST_WAIT * pace.patience, length)
-    length = jnp.where(rules.rough, _ROUGH_ITERATIONS, length)
+    length = jnp.where(rules.newton | rules.rough, _LONGEST_WAIT * pace.patience, length)
     length = jnp.minimum(length, rules.max_iter - start)
 
     def wanted(run: Run) -> Array:
@@ -61,6 +60,7 @@ def advance(
         # While L is coming down from far too high, a short step means nothing.
         short = stride.quiet & (run.search.L >= run.state.L)
         short |= ~stride.murky & (stride.length <= pace.length * stride.size)
+        short |= rules.rough & (stride.length <= _ROUGH_FALL * stride.longest)
         return (done < length) & ((done == 0) | ~(steady | short))
 
     def watch(run: Run) -> None:
