@@ -106,7 +106,7 @@ class Options(Module):
         self._seal()
 
     def plan(self, task: Task) -> Plan:
-        """The stand-ins for a task that is ready."""
+        """The stand-ins for a prepared task."""
         working_set = self.working_set
         if working_set == "auto":
             return () if self.free is False else make_plan(task.problem, task.x0, False)

@@ -14,6 +14,7 @@ from jacgm._results import RUNNING, History, State, StepInfo
 from jacgm._rounds.variables import fixed_metric, in_metric
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
+from jacgm._support.module import unpacked
 from jacgm._support.opaque import Opaque, reveal
 from jacgm._support.tracing import compiled
 from jacgm.methods import ACGM, Method
@@ -101,7 +102,7 @@ def step(
 
 
 def _set_up(task: Task) -> tuple[Problem, Method, Any]:
-    problem, method, start = task.ready()
+    problem, method, start = unpacked(task.paired(False)[0])
     return *in_metric(problem, method, fixed_metric(problem, method, task.x0)), lifted(
         problem, start
     )

@@ -13,7 +13,6 @@ from jacgm._problem import Problem
 from jacgm._results import State
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree, as_point, is_traced, with_precision
-from jacgm._support.module import unpacked
 from jacgm._support.opaque import hide
 from jacgm.losses._base import Loss
 from jacgm.losses._black_box import BlackBox
@@ -46,20 +45,19 @@ class Task(NamedTuple):
         problem = with_precision(self.problem, dtype)
         return Task(problem, self.method._resolve(problem, dtype), self.start)
 
-    def ready(self) -> "Task":
-        """Prepared, with a function's linear map found and all that a loop would compute again."""
-        return self.paired(False)[0]
+    def paired(self, welcome: bool) -> tuple["Task", Callable[[PyTree], PyTree]]:
+        """The task prepared, with a function's linear map found; and the way back to its x.
 
-    def paired(self, welcome: bool = True) -> tuple["Task", Callable[[PyTree], PyTree]]:
-        """As `ready`, but x may become (coefficients, intercept). Also return the way back."""
+        If that is `welcome`, x may become the pair (coefficients, intercept).
+        """
         (f, psi, _), method, start = self.prepared()
         parts = psi._of_leaves(self.x0) if welcome else None
         f, place = dissected(f, self.x0, pair=parts is not None)
         if parts is None or place is None:
-            return Task(unpacked(Problem(f, psi)), method, start), lambda x: x
+            return Task(Problem(f, psi), method, start), lambda x: x
         leaves, structure = jax.tree.flatten(start)
         order = slice(None, None, -1 if place else 1)
-        problem = unpacked(Problem(f, Separable(tuple(parts[order]))))
+        problem = Problem(f, Separable(tuple(parts[order])))
         return Task(problem, method, tuple(leaves[order])), lambda x: jax.tree.unflatten(
             structure, x[order]
         )

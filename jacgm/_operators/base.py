@@ -68,11 +68,11 @@ class Matrix(Operator):
         """The share of the room in `take_columns` that the `wanted` columns would fill."""
         return wanted.sum() / columns
 
-    def take_columns(self, columns: Array, share: float) -> tuple[Self, Array]:
+    def take_columns(self, columns: Array, likely: Array, share: float) -> tuple[Self, Array]:
         """The matrix of the given columns, and which of them it really holds.
 
         A sparse matrix spends at most `share` of its storage, first come first served, and leaves
-        the columns that do not fit empty.
+        empty the columns that do not fit, and the last ones, which are not `likely` to matter.
         """
         raise NotImplementedError
 

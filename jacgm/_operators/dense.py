@@ -54,7 +54,7 @@ class Dense(Matrix):
     def selectable(self) -> int:
         return self.values.size
 
-    def take_columns(self, columns: Array, share: float) -> tuple[Self, Array]:
+    def take_columns(self, columns: Array, likely: Array, share: float) -> tuple[Self, Array]:
         # Indices for each row, because XLA would gather whole columns into a transposed copy.
         places = jnp.broadcast_to(columns, (self.shape[0], len(columns)))
         if layout := vectors.layout(self.values):

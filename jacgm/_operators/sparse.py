@@ -5,11 +5,12 @@ width; a product gathers within the chunks and scatters only their sums. A long 
 chunks and pads no other. The adjoint does the same with the columns.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.experimental import sparse as jax_sparse
 
 from jacgm._operators.base import IN_BOUNDS, Matrix, require_finite
@@ -17,6 +18,7 @@ from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_inexact, is_traced
 
 _WIDTHS = (1, 2, 4, 8, 16)  # wider chunks compile slower and run no faster
+_BLOCK = 512  # chunks in one pass of a loop, which then costs little beside them
 _CHUNK_OVERHEAD = 4  # the cost of scattering one chunk's sum, in gathered entries
 
 
@@ -27,21 +29,19 @@ class Chunks(NamedTuple):
     places: Array
     owner: Array
 
-    def gather(self, x: Array, lines: int) -> Array:
-        """The product of each line with x."""
+    def gather(self, x: Array, result: Array) -> Array:
+        """`result`, plus the product of each line with x."""
         # Unrolled by hand: XLA fuses this into one pass, which it does not for a reduction.
         sums = vectors.total(
             _column(self.values[:, k], x) * x.at[self.places[:, k]].get(**IN_BOUNDS)
             for k in range(self.values.shape[1])
         )
-        return jnp.zeros((lines, *x.shape[1:]), sums.dtype).at[self.owner].add(sums, **IN_BOUNDS)
+        return result.at[self.owner].add(sums, **IN_BOUNDS)
 
-    def scatter(self, x: Array, length: int) -> Array:
-        """The combination of the lines with coefficients x."""
+    def scatter(self, x: Array, result: Array) -> Array:
+        """`result`, plus the combination of the lines with coefficients x."""
         terms = _column(self.values, x) * x.at[self.owner].get(**IN_BOUNDS)[:, None]
-        return (
-            jnp.zeros((length, *x.shape[1:]), terms.dtype).at[self.places].add(terms, **IN_BOUNDS)
-        )
+        return result.at[self.places].add(terms, **IN_BOUNDS)
 
 
 def _column(values: Array, x: Array) -> Array:
@@ -52,7 +52,8 @@ class Sparse(Matrix):
     """A matrix chunked by columns, and by rows too where its pattern is known.
 
     The values are stored once, with the columns, so that a derivative has one place to go.
-    `_row_plan` has, in their stead, where to find them.
+    `_row_plan` has, in their stead, where to find them. A working set has a static size, but its
+    products stop after the chunks that are `_used`.
     """
 
     _static = ("_shape",)
@@ -62,6 +63,7 @@ class Sparse(Matrix):
         self.by_column = by_column
         self._row_plan = row_plan
         self._by_row: Chunks | None = None
+        self._used: Array | None = None
         self._seal()
 
     @property
@@ -79,19 +81,34 @@ class Sparse(Matrix):
         found = values.at[self._row_plan.values].get(mode="fill", fill_value=0)
         return self._replace(_by_row=self._row_plan._replace(values=found))
 
+    def _product(self, how: Callable[..., Array], chunks: Chunks, x: Array, length: int) -> Array:
+        origin = jnp.zeros((length, *x.shape[1:]), jnp.result_type(chunks.values, x))
+        if self._used is None:
+            return how(chunks, x, origin)
+
+        def add_block(i: Array, result: Array) -> Array:
+            block = (lax.dynamic_slice_in_dim(part, i * _BLOCK, _BLOCK) for part in chunks)
+            return how(Chunks(*block), x, result)
+
+        return lax.fori_loop(0, -(-self._used // _BLOCK), add_block, origin)
+
     def apply(self, x: PyTree) -> Array:
         if self._by_row is None:
-            return self.by_column.scatter(x, self.shape[0])
-        return self._by_row.gather(x, self.shape[0])
+            return self._product(Chunks.scatter, self.by_column, x, self.shape[0])
+        return self._product(Chunks.gather, self._by_row, x, self.shape[0])
 
     def adjoint(self, r: Array, like: PyTree) -> PyTree:
-        return vectors.cast_like(jnp.conj(self.by_column.gather(jnp.conj(r), self.shape[1])), like)
+        product = self._product(Chunks.gather, self.by_column, jnp.conj(r), self.shape[1])
+        return vectors.cast_like(jnp.conj(product), like)
 
     def column_spread(self, weights: Array, centre: Array) -> Array:
         # Every entry counts |centre|², as if it were 0, and the stored ones correct that.
-        values, _, owner = self.by_column
-        correction = vectors.times(values, values - 2 * centre[owner][:, None])
-        stored = self.by_column._replace(values=correction).gather(weights, self.shape[1])
+        def corrections(chunks: Chunks, weights: Array, result: Array) -> Array:
+            values = chunks.values
+            values = vectors.times(values, values - 2 * centre[chunks.owner][:, None])
+            return chunks._replace(values=values).gather(weights, result.real).astype(result.dtype)
+
+        stored = self._product(corrections, self.by_column, weights, self.shape[1]).real
         return jnp.maximum(stored + jnp.sum(weights) * vectors.times(centre, centre), 0)
 
     @property
@@ -100,18 +117,18 @@ class Sparse(Matrix):
         return 0 if self._row_plan is None else self.by_column.values.size
 
     def _budget(self, share: float) -> int:
-        return max(int(share * len(self.by_column.owner)), 1)
+        return _BLOCK * -(-max(int(share * len(self.by_column.owner)), 1) // _BLOCK)
 
     def load(self, wanted: Array, columns: int, share: float) -> Array:
         chunks = jnp.sum(wanted.at[self.by_column.owner].get(**IN_BOUNDS))
         return jnp.maximum(super().load(wanted, columns, share), chunks / self._budget(share))
 
-    def take_columns(self, columns: Array, share: float) -> tuple[Self, Array]:
+    def take_columns(self, columns: Array, likely: Array, share: float) -> tuple[Self, Array]:
         values, index, owner = self.by_column
         budget = self._budget(share)
         first, end = jnp.searchsorted(owner, jnp.stack([columns, columns + 1]))
         filled = jnp.cumsum(end - first)
-        held = filled <= budget
+        held = (filled <= budget) & likely
         # Slot s belongs to the first column whose chunks reach past s.
         slots = jnp.arange(budget, dtype=owner.dtype)
         place = jnp.cumsum(jnp.zeros_like(slots).at[filled].add(1, mode="drop"))
@@ -119,8 +136,8 @@ class Sparse(Matrix):
         place = jnp.where(used, place, 0)
         source = jnp.where(used, (end - filled)[place] + slots, 0)
         chunks = Chunks(jnp.where(used[:, None], values[source], 0), index[source], place)
-        shape = (self.shape[0], len(columns))
-        return self._replace(_shape=shape, by_column=chunks, _row_plan=None, _by_row=None), held
+        part = self._replace(_shape=(self.shape[0], len(columns)), by_column=chunks)
+        return part._replace(_row_plan=None, _by_row=None, _used=jnp.sum(used)), held
 
 
 def is_sparse(A: object) -> bool:

@@ -76,8 +76,13 @@ class System(NamedTuple):
         rounded = self.model.problem.f._given_hessian or self.face.bend is None
         return self.model.eps * (8 if rounded else 1 / 64)
 
-    def solve(self, force: Array, unfinished: Callable[[Iterate], Array]) -> Iterate:
-        """Balance a force. The answer is a step in x / root, and the extra its change of gradient."""
+    def solve(
+        self, force: Array, unfinished: Callable[[Iterate], Array], real: bool = False
+    ) -> Iterate:
+        """Balance a force. The answer is a step in x / root, and the extra its change of gradient.
+
+        For a `real` step, the kinks that it crosses are counted.
+        """
         model, face, root = self.model, self.face, self.root
 
         def apply(w: Array) -> tuple[Array, Array, Array]:
@@ -87,7 +92,7 @@ class System(NamedTuple):
             return face.project(root * push + own), d, push
 
         def crosses(answer: Array) -> Array:
-            return model.kinks(face.z, root * answer)[0] < 1
+            return model.kinks(face.z, root * answer)[0] < 1 if real else jnp.zeros_like(answer)
 
         b = face.project(root * force)
         return conjugate_gradients(
@@ -119,7 +124,7 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
         enough = jnp.maximum(jnp.maximum(floor, goal**2), share**2 * first)
         return (it.square > enough) & (it.extent < limits.length**2)
 
-    real = system.solve(force, lambda it: unfinished(it) & (it.steps < limits.products))
+    real = system.solve(force, lambda it: unfinished(it) & (it.steps < limits.products), real=True)
     step, left, cut = system.root * real.answer, jnp.sqrt(real.square), real.flagged > 0
     flatness = jnp.minimum(real.flatness, memory.flatness)
     near = jnp.sqrt(real.extent) + jnp.where(left > noise, left / flatness, 0) <= allowed

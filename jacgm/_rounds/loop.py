@@ -18,6 +18,7 @@ from jacgm._rounds.rules import Rules
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
 from jacgm._support.control import choose, once, packed_loop
+from jacgm._support.module import unpacked
 from jacgm._support.vectors import Map
 from jacgm.losses._base import Loss, Point
 from jacgm.methods._base import Method
@@ -72,7 +73,7 @@ def solve(
     problem: Problem, method: Method, start: State | Point, rules: Rules
 ) -> tuple[Solution, Point]:
     """Solve a prepared problem from a lifted start. Also return x with its image."""
-    free = rules.rescale | rules.newton
+    problem, free = unpacked(problem), rules.rescale | rules.newton
     rules = rules._replace(newton=problem.psi._has_faces(start.x) and rules.newton)
     fixed = variables.fixed_metric(problem, method, start.x, rules.sizes, rules.by_columns)
     run = choose(

@@ -76,9 +76,9 @@ def _ladder(A: Matrix) -> list[tuple[int, float]]:
     m, n = A.shape
     if not isinstance(A, Dense):
         # Long columns are the likeliest to be picked, so the storage outgrows the count.
-        return [(max(int(n * s / 2), 1), s) for s in (_LARGEST_SHARE / 8, _LARGEST_SHARE)]
+        return [(max(int(n * _LARGEST_SHARE / 2), 1), 2 * _LARGEST_SHARE)]
     # A lasso has at most m non-zeros.
     last = max(min(int(n * _LARGEST_SHARE), -(-m // 128) * 128), 1)
-    first = min(last, 256)
+    first = min(last, 256 if last >= 512 else 128)
     sizes = {first, last} | ({math.isqrt(first * last)} if last > 8 * first else set())
     return [(size, 1.0) for size in sorted(sizes)]

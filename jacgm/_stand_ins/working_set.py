@@ -11,6 +11,9 @@ from jacgm._stand_ins.plan import Level
 from jacgm._support.arrays import PyTree
 from jacgm.prox import Separable
 
+# A column seldom enters if its gradient is less than this share of what the penalty can resist.
+_LIKELY = 0.7
+
 
 class WorkingSet(NamedTuple):
     """The problem on some columns, with the other coefficients at 0.
@@ -59,8 +62,8 @@ def select(problem: Problem, level: Level, x: PyTree, pressure: Array) -> Workin
     coefficients = columns.coefficients(x)
     # In float32, for which XLA has a top_k ten times as fast.
     rank = jnp.minimum(pressure, jnp.finfo(jnp.float32).max).astype(jnp.float32)
-    _, chosen = lax.top_k(jnp.where(coefficients != 0, jnp.inf, rank), level.columns or 0)
-    A, held = columns.A.take_columns(chosen, level.share)
+    ranks, chosen = lax.top_k(jnp.where(coefficients != 0, jnp.inf, rank), level.columns or 0)
+    A, held = columns.A.take_columns(chosen, ranks > _LIKELY, level.share)
     part = psi._restrict(chosen, coefficients)
     part = Problem(problem.f._replace(A=A), Separable((part, None)) if columns.intercept else part)
     return WorkingSet(part, problem, jnp.where(held, chosen, len(coefficients)))
