@@ -12,7 +12,7 @@ from jacgm._support.arrays import PyTree
 from jacgm.prox import Separable
 
 # A column seldom enters if its gradient is less than this share of what the penalty can resist.
-_LIKELY = 0.7
+_LIKELY = 0.5
 
 
 class WorkingSet(NamedTuple):
