@@ -119,16 +119,15 @@ def cleaned_gradient(model: Model, found: Spectrum) -> tuple[Array, Noise]:
     V = jnp.where(null[:, None], _involved(model, found.V), found.V)
     slopes = _product(forces, V.T)
     scatter, leak = _scatter(slopes[1:]), _leak(model, slopes[0], found.roots)
-    clear = jnp.abs(slopes[0]) > _CLEAR * (
-        scatter + model.eps * _product(jnp.abs(V), jnp.abs(mean))
-    )
+    own = scatter + model.eps * _product(jnp.abs(V), jnp.abs(mean))
+    clear = jnp.abs(slopes[0]) > (_CLEAR / 2 if fine else _CLEAR) * own
     tilt = jnp.where(null & clear, slopes[0], 0)
     if not fine:  # a fine gradient's slopes are more exact than these directions
         forces -= _product(jnp.where(null & ~clear, slopes, 0), V)
     # Rounding the data tilts a direction by eps, towards slopes of about sqrt(f) that cancel.
-    level = jnp.max(scatter) + leak + model.eps * jnp.abs(model.value) ** 0.5
+    level = _CLEAR * (jnp.max(scatter) + leak) + model.eps * jnp.abs(model.value) ** 0.5
     forces, tilt = forces / found.scale, _product(tilt, V) / found.scale
-    return forces[0], Noise(forces[1:], _CLEAR * level, tilt)
+    return forces[0], Noise(forces[1:], level, tilt)
 
 
 def _involved(model: Model, directions: Array) -> Array:
@@ -151,57 +150,57 @@ def _leak(model: Model, slopes: Array, roots: Array) -> Array:
 def solve(model: Model, found: Spectrum, face: Face, pull: Array, noise: Noise) -> Solved:
     """The Newton step along the face, where f has the gradient `pull`.
 
-    Along a direction with no curvature, a slope of f that is clear of rounding is followed a long
-    way. Otherwise the penalty alone decides.
+    Along a direction in which f has no curvature, a slope of f that is clear of rounding counts.
+    Otherwise the penalty decides, whose slopes are exact however small they are.
     """
     basis, bend = _tangents(model, face, found.scale)
-    stacked = jnp.vstack([found.roots[:, None] * _product(found.V, basis), jnp.diag(bend)])
-    _, roots, turn = jnp.linalg.svd(stacked, full_matrices=False)
+    of_f = found.roots[:, None] * _product(found.V, basis)
+    _, roots, turn = jnp.linalg.svd(jnp.vstack([of_f, jnp.diag(bend)]), full_matrices=False)
     directions = _product(turn, basis.T)
     lengths = jnp.linalg.norm(directions, axis=1)
-    null, directions = roots <= found.floor * lengths, directions * found.scale
+    floors = found.floor * lengths
+    null, flat = roots <= floors, jnp.linalg.norm(_product(turn, of_f.T), axis=1) <= floors
+    involved, directions = _involved(model, directions) * found.scale, directions * found.scale
 
     blur = face.blur * vectors.irregular(pull.shape, pull.dtype)
     forces = _product(jnp.vstack([-(pull + face.slope), noise.samples + blur]), directions.T)
     leak = _leak(model, forces[0], jnp.where(null, 0, roots)) * lengths
     level = noise.level * lengths + _CLEAR * leak
     sloped = jnp.minimum(jnp.abs(forces[0]), jnp.abs(_product(directions, pull))) > level
-    give = jnp.maximum(roots, found.floor * lengths) ** -2
+    # Only a penalty whose slopes are exact can stand alone where it has curvature of its own.
+    decided = (null | (flat & (face.bend is not None) & jnp.any(face.slope))) & ~sloped
+    by_penalty = jnp.where(decided, _penalty_forces(model, face, involved, noise.tilt), 0)
     # A force within its leak waits for a later step, when the others have gone and it shows.
-    taken = jnp.where(null, sloped, jnp.abs(forces[0]) > leak)
-    step = _product(jnp.where(taken, give * forces[0], 0), directions)
+    force = jnp.where(decided, by_penalty, jnp.where(jnp.abs(forces[0]) > leak, forces[0], 0))
+    give = jnp.maximum(roots, floors) ** -2
+    step = _product(jnp.where(null & decided, 0, give * force), directions)
+    step += _slide(model, face, directions, involved, jnp.where(null, by_penalty, 0))
+
     doubts = jnp.vstack([forces[1:], leak * len(forces) ** 0.5])
-    doubts = _product(jnp.where(null, 0, give * doubts), directions)
-    step += _by_penalty(
-        model, face, jnp.where((null & ~sloped)[:, None], directions, 0), noise.tilt
-    )
-    adrift = jnp.any(null & sloped)
+    rounding = _scatter(_product(jnp.where(null | decided, 0, give * doubts), directions))
     # Where large effects cancel, rounding x itself may cost much of what it explains.
     u = model.x / found.scale
     explained = vectors.norm(found.roots * _product(found.V, u)) + jnp.abs(model.value) ** 0.5
-    rounding = _scatter(doubts) + jnp.abs(model.x) * model.eps * vectors.ratio(
-        vectors.norm(u), explained
-    )
-    return Solved(step, rounding, null.any(), adrift, jnp.isfinite(step).all())
+    rounding += jnp.abs(model.x) * model.eps * vectors.ratio(vectors.norm(u), explained)
+    return Solved(step, rounding, null.any(), jnp.any(null & sloped), jnp.isfinite(step).all())
 
 
-def _by_penalty(model: Model, face: Face, directions: Array, tilt: Array) -> Array:
-    """A step that lowers the penalty, within directions along which f is constant, or nearly.
+def _penalty_forces(model: Model, face: Face, directions: Array, tilt: Array) -> Array:
+    """The force along directions in which f is constant but for its `tilt`; 0 if the penalty is
+    indifferent to them."""
+    doubts = 2 * model.eps**0.5 * jnp.abs(face.slope) + _CLEAR * face.blur
+    forces, doubts = -_product(directions, face.slope + tilt), _product(jnp.abs(directions), doubts)
+    return jnp.where((doubts > 0) & (jnp.abs(forces) > doubts), forces, 0)
 
-    Its slopes are exact however small they are, among the entries that a direction really involves.
-    """
-    weights, half = jnp.sqrt(model.diagonal), model.eps**0.5
-    involved = _involved(model, directions * weights) / weights
-    slopes = _product(involved, face.slope)
-    doubt = _product(jnp.abs(involved), 2 * half * jnp.abs(face.slope) + _CLEAR * face.blur)
-    slopes += jnp.where(doubt > 0, _product(directions, tilt), 0)
-    slopes = jnp.where(jnp.abs(slopes) > doubt, slopes, 0)
-    unit = slopes / vectors.positive_or(jnp.max(jnp.abs(slopes)))
-    step, core = -_product(unit, directions), _product(unit, involved)
+
+def _slide(model: Model, face: Face, directions: Array, involved: Array, forces: Array) -> Array:
+    """A steepest step within directions whose curvature is too small for the decomposition."""
+    weights, unit = jnp.sqrt(model.diagonal), forces / vectors.positive_or(jnp.max(jnp.abs(forces)))
+    step, core = _product(unit, directions), _product(unit, involved)
     curvature = 0 if face.bend is None else vectors.dot(core, jnp.maximum(face.bend, 0) * core)
     # A kink, if there is one, is no further than x is long.
     longest = 2 * vectors.ratio(*(vectors.norm(weights * v) for v in (model.x, step)))
-    length = jnp.minimum(vectors.ratio(vectors.dot(unit, slopes), curvature), longest)
+    length = jnp.minimum(vectors.ratio(vectors.dot(unit, forces), curvature), longest)
     return vectors.finite_or_zero(length) * step
 
 

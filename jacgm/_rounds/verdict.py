@@ -147,6 +147,9 @@ def residuals(model: Model, sizes: Sizes, estimate: Estimate) -> tuple[Array, Ar
         [error**2, misses**2, *lesser, distinct, _to_average(model, effects, distinct)]
     )
     in_norm = jnp.maximum(ratio(off, sizes.norm**2), ratio(miss, sizes.effect**2))
+    # Where x is not unique only F can be vouched for, and not if rounding x takes much of the fit.
+    grain, fit = (model.eps * sizes.effect) ** 2, jnp.abs(model.value) + lesser_effect
+    in_norm = jnp.maximum(in_norm, jnp.where(estimate.singular & (fit > grain), grain / fit, 0))
     among_lesser = ratio(lesser_miss, lesser_effect)
     rest = vectors.positive_or(jnp.sqrt(lesser_effect), sizes.effect)
     own = jnp.clip(effects, _typical(model, total, count), rest)
