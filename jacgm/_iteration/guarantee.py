@@ -34,7 +34,7 @@ def open_ledger(method: Method, value: Array, fresh: bool) -> Ledger:
 
 
 def update(ledger: Ledger, method: Method, w: Weights, ruling: Ruling, convex: Array) -> Ledger:
-    """After a trial. The proof needs a `convex` problem, and a step that passed the descent test."""
+    """After a trial. The proof needs a `convex` problem, and a step that descended enough."""
     recorded = _record(ledger, method, w, ruling.descended & convex)
     ledger = where(ruling.accepted, recorded, ledger)
     return where(ruling.halted, _restart(ledger, method), ledger)

@@ -1,4 +1,4 @@
-"""The curvature of f at a point: products with the Hessian, its diagonal, and all of it if small."""
+"""The curvature of f at a point: Hessian products, the diagonal, and all of it if small."""
 
 from typing import NamedTuple
 
@@ -93,7 +93,7 @@ def _products(f: Loss, p: Point, product: Map, rows: Array) -> Array:
 
 
 def measure(problem: Problem, p: Point, product: Map, few: bool, before: PyTree = 1.0) -> Curvature:
-    """The curvature at p, with the matrix if `few`. An estimate starts from the diagonal `before`."""
+    """The curvature at p, with the matrix if `few`. An estimated diagonal starts from `before`."""
     f, x, products = problem.f, p.x, jnp.int32(0)
     size, dtype = vectors.real_size(x), vectors.scalar_dtype(x)
     matrix = gram(f, p, product, jnp.eye(size, dtype=dtype)) if few else None

@@ -86,7 +86,7 @@ class Model:
         x, gradient, diagonal: the point, and the gradient and about the Hessian's diagonal there.
         value: F there, from which the size of the terms in f is guessed.
         matrix: the Hessian, if the unknowns are few.
-        steps, layout: each entry's step in a proximal gradient step; flat, and as the prox takes it.
+        steps, layout: each entry's step in a proximal gradient step; flat, and for the prox.
         fuzz: the error in each entry that a projection of the user's seems to leave.
         stiffest: the largest entry of the diagonal, in the problem's metric, to which L refers.
     """

@@ -27,7 +27,7 @@ from jacgm._support.vectors import ratio
 
 # An entry, or its error, counts as real at this many times its rounding.
 _DISTINCT = 4
-# A derivative is off by a few times the error in x. With few unknowns, one more round makes up that.
+# A derivative is off by a few times the error in x. With few unknowns, one more round mends it.
 _MARGIN = 16
 # Rounds in a row without progress that end a solve: once steps are near rounding, and otherwise.
 _STRIKES_NEAR_ROUNDING, _STRIKES = 3, 8

@@ -29,7 +29,7 @@ class _Anchor(NamedTuple):
 
 
 class Gram(Loss):
-    """A quadratic f with a dense matrix. The image of x is the change of gradient from the anchor."""
+    """A quadratic f with a dense matrix. x's image is the change of gradient from the anchor."""
 
     _quadratic = True
     _resolution = 1e-4  # a thousand rounding errors of float32, so that a step has three digits

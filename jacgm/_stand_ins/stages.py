@@ -33,7 +33,7 @@ class Launch(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """How far the stand-ins have come. The status is `RUNNING` while more of them are worth trying."""
+    """How far the stand-ins have come. The status is `RUNNING` while more are worth trying."""
 
     solution: Solution
     launch: Launch

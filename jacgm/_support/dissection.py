@@ -75,7 +75,7 @@ class Dissection:
         return _evaluate(self.tail, self.constants | given)[self.output]
 
     def matrix(self) -> tuple[Array, int] | None:
-        """If the head is one matrix times a leaf of x that nothing else reads: it, and which leaf."""
+        """If the head is a matrix times a leaf of x that nothing else reads: it, and the leaf."""
         (eqn, *others) = self.head
         if others or eqn.primitive.name != "dot_general" or len(_variables(eqn.invars)) < 2:
             return None

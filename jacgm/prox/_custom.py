@@ -81,8 +81,8 @@ class Projection(Penalty):
         fn: `fn(x, *args)`, such as any of `optax.projections`. It may close over tracers.
         args: further arguments of `fn`.
 
-    Psi(x) is 0 if `fn` leaves x in place, to rounding, and infinite otherwise. A solve takes whatever
-    `fn` returns as feasible, so `fn` may be accurate only to well within the solve's `tol`.
+    Psi(x) is 0 if `fn` leaves x in place, to rounding, and infinite otherwise. A solve takes
+    what `fn` returns as feasible, so `fn` need only be accurate to well within the solve's `tol`.
 
     >>> import optax
     >>> Projection(optax.projections.projection_box, 0.0, 1.0).prox(jnp.array([2.0])).tolist()
