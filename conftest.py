@@ -19,3 +19,16 @@ def dtype(request):
     """Run a test in both precisions; float32 as users get it, with 64-bit mode off."""
     with jax.enable_x64(request.param == "float64"):
         yield request.param
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry for each compilation."""
+    seen = []
+
+    def listen(event, *_, **__):
+        seen.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -115,18 +115,6 @@ def test_nothing_stale_survives_a_changed_problem():
     assert_solved(minimize(P, state, prox.Box(0, 1), args=(200.0, 6.0)), 0.03)
 
 
-@pytest.fixture
-def compilations():
-    seen = []
-
-    def listen(event, *_, **__):
-        seen.extend([event] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def test_new_numbers_compile_nothing(compilations):
     def f(x, b):
         return P(x, 2.0, b)
