@@ -67,7 +67,8 @@ def analyse(model: Model) -> Spectrum:
 
     def refine(_: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
         gram = model.gram(found[1] * scale)
-        sizes = jnp.sqrt(jnp.abs(jnp.diagonal(gram))) + model.eps
+        # A row that is only rounding, eps, changes the others by (eps / its size)⁴.
+        sizes = jnp.sqrt(jnp.abs(jnp.diagonal(gram))) + model.eps**0.75
         values, Q = jnp.linalg.eigh(gram / sizes / sizes[:, None])
         _, roots, turn = jnp.linalg.svd(jnp.sqrt(jnp.abs(values))[:, None] * Q.T * sizes)
         return roots, _product(turn, found[1]), jnp.diagonal(gram)
