@@ -57,8 +57,9 @@ def advance(
     def wanted(run: Run) -> Array:
         stride, done = run.stride, run.iterations - start
         steady = rules.newton & (stride.steady >= pace.patience)
-        # While L is coming down from far too high, a short step means nothing.
-        short = stride.quiet & (run.search.L >= run.state.L)
+        # While L is coming down from far too high, a short step means nothing. A rescaled solve
+        # starts from a measured L.
+        short = stride.quiet & ((run.search.L >= run.state.L) | (rules.rescale & (start == 0)))
         short |= ~stride.murky & (stride.length <= pace.length * stride.size)
         short |= rules.rough & (stride.length <= _ROUGH_FALL * stride.longest)
         return (done < length) & ((done == 0) | ~(steady | short))

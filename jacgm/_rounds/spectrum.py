@@ -179,10 +179,12 @@ def solve(model: Model, found: Spectrum, face: Face, pull: Array, noise: Noise) 
 
     doubts = jnp.vstack([forces[1:], leak * len(forces) ** 0.5])
     rounding = _scatter(_product(jnp.where(null | decided, 0, give * doubts), directions))
-    # Where large effects cancel, rounding x itself may cost much of what it explains.
+    # Where large effects cancel, rounding x itself may cost much of what it explains, unless there
+    # is nothing to explain: f is 0, and x lies where f has no curvature.
     u = model.x / found.scale
     explained = vectors.norm(found.roots * _product(found.V, u)) + jnp.abs(model.value) ** 0.5
-    rounding += jnp.abs(model.x) * model.eps * vectors.ratio(vectors.norm(u), explained)
+    grain = model.eps * vectors.norm(u)
+    rounding += jnp.abs(model.x) * jnp.where(explained > _NULL * grain, grain / explained, 0)
     return Solved(step, rounding, null.any(), jnp.any(null & sloped), jnp.isfinite(step).all())
 
 

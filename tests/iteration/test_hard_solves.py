@@ -152,6 +152,13 @@ def test_a_start_at_the_optimum(dtype):
     assert_solved(minimize(empty, jnp.ones(2)), [1, 1], 0)
 
 
+@pytest.mark.parametrize("n", [5, 200])
+def test_a_line_of_minimisers_through_the_origin(dtype, n):
+    solution = minimize(lambda x: jnp.sum(jnp.diff(x) ** 2), 3 + jnp.sin(jnp.arange(n)))
+    assert solution.converged
+    assert_allclose(solution.x, solution.x.mean(), rtol=1e-3 if dtype == "float32" else 1e-6)
+
+
 def test_too_few_iterations():
     solution = failure(parabola, jnp.zeros(2), args=(jnp.array([1, 1e-4]),), max_iter=10)
     assert solution.status == Status.MAX_ITER and solution.iterations == 10
