@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 
 def run_together(*argument_lists):
     processes = [
@@ -24,10 +26,12 @@ def run_together(*argument_lists):
             process.kill()
 
 
+@pytest.mark.slow
 def test_several_devices():
     run_together([])
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -13,6 +13,7 @@ def solve(lam, **options):
     return jacgm.minimize(F, jnp.zeros(12), prox.L1(lam), progress=True, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [

@@ -25,6 +25,7 @@ def least_squares(x, A, b):
     return jnp.sum((A @ x - b) ** 2) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("condition", [10, 1000])
 def test_defaults_reach_the_promised_accuracy(dtype, condition):
     rng = np.random.default_rng(0)
@@ -47,6 +48,7 @@ def test_a_solution_describes_itself():
     assert "CONVERGED (2 of 3)" in batch.message and "NON_FINITE (1 of 3)" in repr(batch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["few", "collinear", "many", "the method's own"])
 def test_counts_are_the_calls_that_were_made(route):
     calls = {"f": 0, "grad": 0, "prox": 0}
@@ -91,6 +93,7 @@ def test_a_history_agrees_with_a_solve():
     assert_allclose(history.guarantee[-1], solution.guarantee)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [ACGM(), BorderACGM(), methods.amgs(50.0)])
 def test_resuming_and_stepping_give_the_same_iterates(method):
     f, psi = losses.LeastSquares(A, b), prox.ElasticNet(2, 0.5)
@@ -138,6 +141,7 @@ def test_rebinding_a_captured_variable_is_noticed():
         assert_solved(minimize(f, 0.0), target / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["loss", "closure", "jitted closure", "penalty"])
 def test_data_is_an_argument_and_the_program_calls_no_host(kind, monkeypatch):
     big, target = map(jnp.asarray, regression(300, 40))
@@ -180,6 +184,7 @@ def loop_bodies(jaxpr):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["LeastSquares", "Logistic", "Poisson", "function"])
 def test_one_loop_with_two_products_and_a_few_vectors(kind):
     def solve(A):
@@ -203,6 +208,7 @@ def test_one_loop_with_two_products_and_a_few_vectors(kind):
     assert compiled.memory_analysis().temp_size_in_bytes < 20 * 2300 * 8
 
 
+@pytest.mark.slow
 def test_strict_promotion_and_debug_modes():
     f, psi = losses.Huber(A + 0j, b, 1.0, weights=np.ones(30), intercept=True), prox.L1(1.0)
 

@@ -49,6 +49,7 @@ def test_each_argument(name, intercept, diff):
         assert_allclose(np.vdot(slope, way), (ahead - behind) / 2e-5, atol=2e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_unrolled_derivative_goes_through_the_scaling():
     case = LOSSES["LeastSquares"]
 
@@ -68,6 +69,7 @@ SETS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETS)
 def test_a_failed_solve_has_no_derivative_whatever_the_prox_masks(name):
     def outputs(u, b):
@@ -82,6 +84,7 @@ def test_a_failed_solve_has_no_derivative_whatever_the_prox_masks(name):
         assert np.isnan(slopes(jnp.array(b))).all()
 
 
+@pytest.mark.slow
 def test_a_failure_that_is_masked_spoils_no_other_derivative():
     def total(lam):
         batch = jax.vmap(lambda n: minimize(P, 0.0, prox.L1(lam), max_iter=n))(jnp.array([0, 500]))

@@ -33,6 +33,7 @@ def difference(fn, x, h=1e-5):
     return (fn(x + h) - fn(x - h)) / (2 * h)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "order", list(itertools.permutations(["grad", "jit", "vmap"])), ids="-".join
 )
@@ -51,6 +52,7 @@ def test_closures_under_every_order_of_transformations(order):
     assert_allclose(fn(np.stack([THETA, THETA])), 2 * [[-1.25, -0.25, 0, 0]], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
 def test_second_derivatives(outer, inner):
@@ -60,6 +62,7 @@ def test_second_derivatives(outer, inner):
     assert_allclose(value[:2, :2], [[1.3125, -1.25], [-1.25, -0.25]], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("diff", ["implicit", "unrolled"])
 def test_value_and_aux(diff):
     def outputs(theta):
@@ -72,6 +75,7 @@ def test_value_and_aux(diff):
     )
 
 
+@pytest.mark.slow
 def test_every_number_of_a_lasso_against_the_closed_form():
     exact = elastic_net_solution(A, b, 4.0, 0.5)
     active, c = exact != 0, np.linspace(-1, 2, 12)
@@ -99,6 +103,7 @@ def test_every_number_of_a_lasso_against_the_closed_form():
         assert_allclose(got, want, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_simplex():
     def nearest(c):
         return minimize(lambda x: jnp.sum((x - c) ** 2) / 2, jnp.zeros(3), prox.Simplex()).x
@@ -108,6 +113,7 @@ def test_the_simplex():
     assert_allclose(jax.jacrev(nearest)(c), [[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -150,6 +156,7 @@ def test_solves_with_other_penalties_against_differences(name):
     )
 
 
+@pytest.mark.slow
 def test_complex_pytrees():
     def shrunk(c, lam):
         def f(x):
@@ -185,6 +192,7 @@ def test_a_custom_vjp_and_an_integer_argument():
     assert_allclose(jax.jacrev(outputs)(2.0), [-1.25, -1.375], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_sparse_values():
     def solve(values):
         matrix = BCOO((values, np.array([[0, 0], [1, 1]])), shape=(2, 2))
@@ -196,6 +204,7 @@ def test_sparse_values():
         assert_allclose(slope(values), [[-1.25, 0], [0, 0]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_intercept_and_a_rescaling_leave_derivatives_alone():
     units = np.geomspace(1, 100, 12)
 
@@ -223,6 +232,7 @@ def test_cotangents_of_any_size():
             assert_allclose(got, size * np.linalg.pinv(A).sum(0), atol=1e-4 * size)
 
 
+@pytest.mark.slow
 def test_failures_give_nan_and_not_a_wrong_number():
     def slopes(**options):
         def outputs(lam):
@@ -245,6 +255,7 @@ def test_the_value_has_a_derivative_where_x_is_not_unique():
     assert jnp.isnan(jax.grad(lambda lam: solve(lam).x[0])(1.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [methods.fista, ACGM, methods.amgs, lambda L: ACGM(A0=L / 99)])
 def test_unrolled_derivatives_are_those_of_the_truncated_solve(make):
     def truncated(s, diff="unrolled"):
@@ -259,6 +270,7 @@ def test_unrolled_derivatives_are_those_of_the_truncated_solve(make):
     assert_allclose([value, slope], [plain(0.1), difference(plain, 0.1, 1e-6)], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_unrolled_derivatives_survive_zeros_and_overflows():
     def at_optimum(theta):
         return minimize(lambda x: (x - theta) ** 2 / 2, 1.0, diff="unrolled").x
@@ -275,6 +287,7 @@ def test_unrolled_derivatives_survive_zeros_and_overflows():
     )
 
 
+@pytest.mark.slow
 def test_memory_of_derivatives():
     def bytes_for(max_iter, diff):
         def value(b):
@@ -296,6 +309,7 @@ def test_one_bad_instance_neither_changes_nor_delays_the_rest():
     assert batch.iterations[3] == batch.counts.backtracks[3] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [5, 300])
 def test_each_instance_gets_its_own_solve(size):
     def solve(A, b, x0, lam, tol, r_d, max_iter):
@@ -319,6 +333,7 @@ def test_each_instance_gets_its_own_solve(size):
         assert_allclose(batch.x[i], alone.x, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_path_is_its_solves_and_has_their_derivatives():
     weights, f = np.array([30.0, 4.0, 1.0]), losses.LeastSquares(A, b)
     solution = jacgm.path(f, X0, prox.L1, weights)

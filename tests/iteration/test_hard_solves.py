@@ -42,6 +42,7 @@ def test_a_trial_that_overflows_is_rejected(dtype):
     assert_solved(solution, np.log(900), ACCURACY[dtype])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("restart", [True, False])
 def test_momentum_that_leaves_the_domain_is_dropped(dtype, restart):
     def f(x):
@@ -62,6 +63,7 @@ def test_rounding_in_f_moves_neither_x_nor_L(offset):
     assert history.L.max() < 80
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tuned", "black box", "logistic"])
 def test_long_after_convergence_L_is_sane_and_x_accurate(dtype, kind):
     A, b = regression(200, 20)
@@ -87,6 +89,7 @@ def test_a_poor_L0_costs_only_time(dtype, L0, x0):
     assert_solved(minimize(parabola, x0, method=ACGM(L0=L0)), 1, ACCURACY[dtype])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("c", [5e9, 1e-9])
 @pytest.mark.parametrize(("x0", "centre"), [(0, 1), (0, 1e6), (0, 1e-6), (1e8, 1), (1e-12, 1)])
 def test_any_scale_and_any_start(dtype, c, x0, centre):
@@ -94,6 +97,7 @@ def test_any_scale_and_any_start(dtype, c, x0, centre):
     assert_solved(solution, [centre, centre], ACCURACY[dtype])
 
 
+@pytest.mark.slow
 def test_scaling_changes_no_iteration():
     A, b = regression()
     runs = [
@@ -103,6 +107,7 @@ def test_scaling_changes_no_iteration():
     assert len({int(run.iterations) for run in runs}) == 1
 
 
+@pytest.mark.slow
 def test_no_curvature():
     def f(x):
         return 2 * x[0] - 3 * x[1]
@@ -136,6 +141,7 @@ def test_an_infeasible_start_voids_only_a_bound_that_needs_it():
         assert (solution.guarantee > 0) == claims
 
 
+@pytest.mark.slow
 def test_a_repeated_iterate_is_not_convergence(dtype):
     curvature = jnp.array([1, 0.01])
     solution = minimize(parabola, jnp.ones(2), args=(curvature, 0.0), method=ACGM(restart=False))
@@ -143,6 +149,7 @@ def test_a_repeated_iterate_is_not_convergence(dtype):
     assert_allclose(solution.x, 0, atol=ACCURACY[dtype] / 100)
 
 
+@pytest.mark.slow
 def test_a_start_at_the_optimum(dtype):
     empty = losses.LeastSquares(np.zeros((3, 2)), np.zeros(3))
     for solution in (minimize(empty, jnp.zeros(2)), minimize(P, 0.0, prox.L1(20))):
@@ -152,6 +159,7 @@ def test_a_start_at_the_optimum(dtype):
     assert_solved(minimize(empty, jnp.ones(2)), [1, 1], 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [5, 200])
 def test_a_line_of_minimisers_through_the_origin(dtype, n):
     solution = minimize(lambda x: jnp.sum(jnp.diff(x) ** 2), 3 + jnp.sin(jnp.arange(n)))
@@ -164,12 +172,14 @@ def test_too_few_iterations():
     assert solution.status == Status.MAX_ITER and solution.iterations == 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flat", [1e-4, 1e-5, 1e-6, 1e-8, 1e-12])
 def test_a_flat_direction_does_not_hide_behind_a_steep_one(dtype, flat):
     solution = quiet_solve(jnp.array([1, flat]))
     assert not solution.converged or relative_error(solution.x, [1, 1]) < 3 * ACCURACY[dtype]
 
 
+@pytest.mark.slow
 def test_one_huge_column_does_not_hide_the_others(dtype):
     def solve(unit):
         A = regression(50, 5)[0] * jnp.ones(5).at[0].set(unit)
@@ -202,6 +212,7 @@ def wrong_way(x):
 wrong_way.defjvp(lambda x, dx: (parabola(x[0]), jnp.sum((1 - x[0]) * dx[0])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "options"),
     [
@@ -225,6 +236,7 @@ def test_a_step_that_is_too_long_voids_the_guarantee():
     assert_array_equal(history.guarantee, 0)
 
 
+@pytest.mark.slow
 def test_complex_numbers(dtype):
     solution = minimize(lambda x: jnp.abs(x - (3 + 4j)) ** 2 / 2, 0j, prox.L1(1))
     assert_solved(solution, 2.4 + 3.2j, ACCURACY[dtype])
@@ -249,6 +261,7 @@ def test_the_solve_takes_the_precision_of_x0():
     assert_solved(minimize(lambda x: P(x.astype("float32")), 0.0, prox.L1(1)), 2.75, 1e-3)
 
 
+@pytest.mark.slow
 def test_leaves_of_mixed_types():
     x0 = (jnp.zeros(2, "float32"), 0.0, 0j)
     x = minimize(lambda x: sum(jnp.sum(abs(v - 3) ** 2) for v in x) / 2, x0, prox.L1(1)).x

@@ -71,6 +71,7 @@ def test_every_kind_of_matrix(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["untidy csr", "padded BCOO", "BCSR"])
 def test_sparse_solves_also_with_a_traced_pattern(name):
     def solve(matrix):
@@ -92,6 +93,7 @@ def test_a_long_row_and_a_long_column_pad_nothing_else():
     assert program.compile().memory_analysis().temp_size_in_bytes < 50 * 8 * n  # vectors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", [np.array, scipy.sparse.csc_array])
 @pytest.mark.parametrize("psi", [prox.L1(1), prox.L1((1, 0)), prox.Separable((prox.L1(1), None))])
 def test_an_intercept_is_not_penalised(store, psi):
@@ -107,6 +109,7 @@ def test_the_guarantee_survives_centring():
     assert np.all((history.value - 1.75) * history.guarantee <= (1.5**2 + 139.5**2) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["function", "dense", "sparse"])
 @pytest.mark.parametrize("real", [True, False])
 def test_complex_operators(kind, real):
@@ -187,6 +190,7 @@ def test_bad_data_is_named(call, cause):
         call()
 
 
+@pytest.mark.slow
 def test_bad_traced_data_shows_in_the_status():
     def status(A, y, w):
         return minimize(losses.Logistic(A, y, w), x, prox.L1(1)).status

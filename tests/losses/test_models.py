@@ -42,6 +42,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_generalised_linear_model(name, dtype):
     make, family, y = MODELS[name]
@@ -82,6 +83,7 @@ def test_a_custom_term_gets_working_sets():
     assert duality_gap(losses.LeastSquares(B, c), prox.L1(20.0), solution.x) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gaussian", "proportions"])
 def test_the_gap_knows_offsets_and_proportions(name):
     make, _, y = MODELS[name]

@@ -45,11 +45,13 @@ def test_lasso_matches_lars(dtype):
     assert_solved(solution, lars, ACCURACY[dtype])
 
 
+@pytest.mark.slow
 def test_logistic_matches_liblinear(dtype):
     solution = minimize(losses.Logistic(CANCER, BENIGN), jnp.zeros(30), prox.L1(2))
     assert_solved(solution, liblinear(CANCER), 2 * ACCURACY[dtype])
 
 
+@pytest.mark.slow
 def test_nnls_matches_scipy(dtype):
     digits = datasets.load_digits().data
     A, b = digits[1:200].T, digits[0]
@@ -67,6 +69,7 @@ def test_weighted_elastic_net_with_an_intercept():
     assert solution.iterations < 100  # centring hides the offset
 
 
+@pytest.mark.slow
 def test_several_targets():
     A, B = datasets.load_linnerud(return_X_y=True)
     fit = linear_model.MultiTaskLasso(30, **TIGHT).fit(A, B)
@@ -76,6 +79,7 @@ def test_several_targets():
     )
 
 
+@pytest.mark.slow
 def test_multinomial():
     A, y = datasets.load_iris(return_X_y=True)
     fit = linear_model.LogisticRegression(solver="newton-cholesky", **TIGHT).fit(A, y)
@@ -112,6 +116,7 @@ def test_squared_hinge():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array, lambda Q: lambda x: Q @ x])
 def test_quadratic(store):
     skew = np.triu(np.ones((10, 10)))
@@ -126,6 +131,7 @@ def test_composed():
     assert_solved(minimize(f, np.zeros(30), prox.L1(2)), liblinear(CANCER), 2e-6)
 
 
+@pytest.mark.slow
 def test_unscaled_features_are_solved_unless_the_iterates_are_the_methods_own(dtype):
     f, psi = losses.Logistic(RAW_CANCER, BENIGN), prox.L1(2)
     with pytest.warns(ConvergenceWarning, match="no rescaling"):

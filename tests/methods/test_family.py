@@ -69,6 +69,7 @@ FAMILY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILY)
 def test_iterates_guarantee_and_solution(name):
     make, recursion, L, l1, l2 = FAMILY[name]

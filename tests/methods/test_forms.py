@@ -38,6 +38,7 @@ def optimum(model, x0, A0, gamma0):
     return x, model.F(x), gap
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("monotone", [True, False])
 @pytest.mark.parametrize("form", [ACGM, EstimateSequenceACGM])
 def test_both_forms_are_algorithm_1_and_their_gaps_never_rise(form, monotone):
@@ -60,6 +61,7 @@ def test_both_forms_are_algorithm_1_and_their_gaps_never_rise(form, monotone):
             assert np.all(analysis.upper_bound(history.guarantee, gap) <= worst * (1 + 1e-12))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("restart", [True, False])
 @pytest.mark.parametrize("monotone", [True, False])
 def test_algorithm_3_is_the_border_case(monotone, restart):

@@ -66,6 +66,7 @@ def test_pairs_with_no_closed_form_go_to_the_dual():
         assert prox.Sum(*pair)._terms
 
 
+@pytest.mark.slow
 def test_a_long_trend_filter(dtype):
     y, D = trend(1000)
     denoise = jax.jit(lambda lam: prox.Composed(prox.L1(lam), D).prox(y.astype(dtype)))
@@ -75,6 +76,7 @@ def test_a_long_trend_filter(dtype):
         assert distance(denoise(lam), expected) < {"float32": 3e-3, "float64": 1e-8}[dtype]
 
 
+@pytest.mark.slow
 def test_a_banded_function_is_factored_in_linear_time():
     y = trend(1500)[0]
     psi = prox.Composed(prox.NonNegative(), jnp.diff)
@@ -161,6 +163,7 @@ def test_non_negative_total_variation_by_first_order_steps(dtype):
     assert_allclose(slope, np.vdot(c, peer(0.05001) - peer(0.04999)) / 2e-5, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_first_order_steps_project_or_prove_that_they_cannot(dtype):
     rng = np.random.default_rng(0)
     units = np.geomspace(1e-4, 1e4, 6)
@@ -181,6 +184,7 @@ def test_first_order_steps_project_or_prove_that_they_cannot(dtype):
     assert status == Status.INFEASIBLE and np.isnan(found).all()
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_the_prox():
     def total(lam):
         psi = prox.Composed(prox.L2(lam), 2 * np.eye(2))

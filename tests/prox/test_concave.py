@@ -27,6 +27,7 @@ def test_the_prox_is_the_global_minimiser_at_every_step(name, dtype):
     assert np.all(cost <= least + {"float32": 1e-6, "float64": 1e-12}[dtype])
 
 
+@pytest.mark.slow
 @each
 def test_value_and_prox_match_skglm(name):
     psi, peer, x = NONCONVEX[name](0.8, 3.0), PEERS[name](0.8, 3.0), np.linspace(-4, 4, 41) + 0.01

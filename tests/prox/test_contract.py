@@ -52,6 +52,7 @@ def test_the_catalogue_is_complete():
     assert convex | set(NONCONVEX) == set(prox.__all__) - {"Penalty"}
 
 
+@pytest.mark.slow
 @every_penalty
 def test_prox_is_optimal_and_firmly_nonexpansive(name, dtype):
     case = CASES[name]
@@ -80,6 +81,7 @@ def test_prox_and_value_match_cvxpy(name):
         assert_allclose(value, cost, atol=1e-4)
 
 
+@pytest.mark.slow
 @every_penalty
 def test_derivatives_match_differences_and_are_finite_at_kinks(name):
     case = CASES[name]
@@ -106,6 +108,7 @@ def test_derivatives_match_differences_and_are_finite_at_kinks(name):
         assert all(jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(both_modes(kink, 1.0, 0.7)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name for name, case in CASES.items() if name.split()[0] not in ("TV2D", "Custom")]
 )

@@ -47,6 +47,7 @@ def test_a_zero_group():
         assert_allclose(mode(psi)(x), [0, 0, 0.6, 0.8])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("psi", "expected"),
     [
@@ -114,6 +115,7 @@ def test_a_point_just_outside_is_infeasible(name):
     assert nearly(x) == INF
 
 
+@pytest.mark.slow
 def test_long_vectors_are_exact_and_take_linear_memory():
     rng = np.random.default_rng(0)
     x, weights = rng.normal(size=50_000).cumsum() / 50, np.linspace(3, 0, 50_000)
@@ -144,6 +146,7 @@ def test_spectral_derivatives_are_right_at_repeated_values():
         )
 
 
+@pytest.mark.slow
 def test_monotone_acgm_converges_with_the_inexact_tv2d(dtype):
     image = load_digits().images[0] / 4
     case = CASES["TV2D"]._replace(shape=(8, 8))
@@ -160,6 +163,7 @@ def test_tv2d_says_when_it_runs_out_of_iterations():
     assert jnp.isnan(prox.TV2D(3.0, max_iter=10).prox(load_digits().images[0])).all()
 
 
+@pytest.mark.slow
 def test_strong_convexity_reaches_the_solver():
     inner = prox.AlongAxis(prox.Orthogonal(prox.Shifted(prox.Ridge(2), 1.0), jnp.flip), 0)
     psi = prox.Separable([prox.Scaled(prox.AddQuadratic(inner, 1), 2, factor=0.5), prox.Ridge(4)])
@@ -167,6 +171,7 @@ def test_strong_convexity_reaches_the_solver():
     assert_allclose(state.q, 1.5 / (state.L + 1.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "project",
     [
@@ -229,6 +234,7 @@ def test_bad_arguments_are_named(call, cause):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -24,6 +24,7 @@ def test_a_prox_with_no_value(dtype):
     assert isinstance(stored, Solution) and "value is f alone" in repr(stored)
 
 
+@pytest.mark.slow
 def test_its_derivatives_are_those_of_x_and_of_f(dtype):
     def outputs(lam):
         return jnp.stack(minimize(lambda x: (x - 3) ** 2 / 2, 3.0, soft(lam))[:2])
@@ -32,6 +33,7 @@ def test_its_derivatives_are_those_of_x_and_of_f(dtype):
     assert_allclose(slopes, [[-1, 1], [-1, 2]], rtol=ACCURACY[dtype])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(30, 12), (300, 150)])
 def test_a_lasso_by_its_prox(dtype, shape):
     A, b = regression(*shape)
@@ -55,6 +57,7 @@ INEXACT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", INEXACT)
 def test_an_inexact_projection(dtype, name):
     A, b = regression()
@@ -77,6 +80,7 @@ def test_an_integer_step():
     assert prox.AddQuadratic(prox.L1(1.0), 0.5).prox(jnp.array([4.0]), np.int32(2)) == 1
 
 
+@pytest.mark.slow
 def test_traced_groups_with_weights_that_do_not_fit():
     def status(lam, groups):
         return minimize(lambda x: x @ x, jnp.ones(2), prox.GroupL1(lam, groups)).status

@@ -49,6 +49,7 @@ def test_mixed_units(dtype, form):
     assert_allclose(x, [2, 1e-5, 300, -4000], rtol=1e-2 if dtype == "float32" else 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.filterwarnings("ignore::jacgm.ConvergenceWarning")
 def test_a_large_intercept_hides_no_slope(dtype, form):
@@ -62,6 +63,7 @@ def test_a_large_intercept_hides_no_slope(dtype, form):
             assert_allclose(x, exact, rtol=3e-2 if intercept > 1e4 else 10 * ACCURACY[dtype])
 
 
+@pytest.mark.slow
 def test_curvature_that_differs_by_row(dtype):
     f = losses.Poisson([[0], [0], [1], [1]], [2, 4, 5e6, 7e6], intercept=True)
     x = np.hstack(minimize(f, (jnp.zeros(1), 0.0)).x)
@@ -74,6 +76,7 @@ def test_squares_that_underflow(dtype):
     assert_solved(solution, [2, 0], ACCURACY[dtype])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["loss", "function"])
 def test_a_problem_that_is_unbounded_says_so(dtype, form):
     c = np.array([-0.1, -0.2])
@@ -88,6 +91,7 @@ def test_a_problem_that_is_unbounded_says_so(dtype, form):
         assert solution.status == Status.NO_MINIMUM
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feature", [[-2, -1, 1, 2], [-1, 0, 0, 1]], ids=["whole", "in part"])
 def test_separation_is_named_and_a_small_penalty_ends_it(dtype, feature):
     f = losses.Logistic(np.array(feature)[:, None], [0, 0, 1, 1])
@@ -97,6 +101,7 @@ def test_separation_is_named_and_a_small_penalty_ends_it(dtype, feature):
     assert 1e-9 * x == pytest.approx(2 * np.exp(-x), rel=30 * ACCURACY[dtype])
 
 
+@pytest.mark.slow
 def test_a_solution_that_is_0_but_for_rounding(dtype):
     A, b = regression()
     x, _ = least_squares("loss", A, b - b.mean(), prox.L1(1e3))
@@ -109,12 +114,14 @@ def test_a_slice_of_the_sweep(form, precision):
     assert "false" not in verdicts and verdicts.count("right") >= 57
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["group", "simplex"])
 def test_groups_and_the_simplex_on_columns_far_apart(family):
     problems = sweep.problems(family, "float64", limit=20, match="least_squares")
     assert {sweep.judge(problem, "loss").verdict for problem in problems} == {"right"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", ["dense", "sparse", "matrix-free", "opaque function"])
 def test_many_columns_far_apart(store):
     A, b = regression(400, 150)
@@ -137,6 +144,7 @@ def test_a_rotated_flat_direction_among_many_is_found():
     assert_solved(minimize(losses.LeastSquares(A, A @ truth), jnp.zeros(150)), truth, 3e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("psi", [None, prox.L1(1e-3), prox.Ridge(1e-3)], ids=str)
 def test_a_total_beside_its_parts(dtype, psi):
     rng = np.random.default_rng(0)
@@ -152,6 +160,7 @@ def test_a_total_beside_its_parts(dtype, psi):
         )
 
 
+@pytest.mark.slow
 def test_what_cannot_be_differentiated_twice_still_solves():
     A, b = regression()
     A = A * np.geomspace(1, 10, 12)
@@ -174,6 +183,7 @@ def test_what_cannot_be_differentiated_twice_still_solves():
     assert_solved(minimize(losses.LeastSquares(A, b), jnp.zeros(12), psi), exact, 1e-5)
 
 
+@pytest.mark.slow
 def test_scaling_and_newton_steps_can_each_be_turned_off():
     A, b = regression()
     f, x0, psi = losses.LeastSquares(A * np.geomspace(1, 30, 12), b), jnp.zeros(12), prox.L1(2.0)
@@ -190,6 +200,7 @@ def test_scaling_and_newton_steps_can_each_be_turned_off():
     assert_allclose(history.x[-1], solutions[-1].x, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["loss", "opaque function"])
 def test_a_ridge_derivative_on_a_raw_table(dtype, form):
     y = TABLE @ [2, 1e-5, 300] - 4000 + np.cos(YEAR)
@@ -208,6 +219,7 @@ def test_a_ridge_derivative_on_a_raw_table(dtype, form):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [40, 200], ids=["wide", "tall"])
 def test_separation_among_many_unknowns(dtype, rows):
     A = regression(rows, 150)[0]
@@ -221,6 +233,7 @@ def test_an_unbounded_problem_in_many_unknowns(dtype):
         minimize(losses.Quadratic(A.T @ A, np.ones(150)), jnp.zeros(150))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [20, 150])
 def test_a_singular_problem_converges_to_one_of_its_solutions(dtype, columns):
     A, b = regression(300, columns)

@@ -14,6 +14,7 @@ def rosenbrock(x):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
 
+@pytest.mark.slow
 def test_a_bounded_rosenbrock_function_from_many_starts(dtype):
     starts = jnp.asarray(np.random.default_rng(0).uniform(-2, 0.5, (100, 2)))
     solutions = jax.vmap(lambda x0: minimize(rosenbrock, x0, prox.Box(-2, 0.5)))(starts)
@@ -25,6 +26,7 @@ def test_a_bounded_rosenbrock_function_from_many_starts(dtype):
     assert distances.max() < (1e-3 if dtype == "float32" else 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [8, 60], ids=["few", "many"])
 def test_a_non_negative_factorisation(dtype, rows):
     rng = np.random.default_rng(0)
@@ -38,6 +40,7 @@ def test_a_non_negative_factorisation(dtype, rows):
     assert_allclose(solution.value, np.sum(np.linalg.svd(M)[1][2:] ** 2) / 2, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("norm", [1, 2])
 def test_spheres(dtype, norm):
     project = {1: optax.projections.projection_l1_sphere, 2: optax.projections.projection_l2_sphere}
@@ -62,6 +65,7 @@ def test_the_guarantee_goes_once_a_step_shows_a_lack_of_convexity():
     assert concave[-1] == curved.guarantee[-1] == 0 < convex.guarantee[-1]
 
 
+@pytest.mark.slow
 def test_negative_curvature_never_leads_uphill():
     def f(x):
         return jnp.sum(jnp.cos(3 * x)) + jnp.sum(x) ** 2 / 20

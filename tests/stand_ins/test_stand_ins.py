@@ -30,6 +30,7 @@ def assert_shortcut(solution):
     assert solution.converged and solution.guarantee == 0  # the plain method would claim one
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [1200, 1000])
 def test_a_wide_lasso(dtype, columns):
     A = WIDE[:, :columns]
@@ -45,6 +46,7 @@ def test_a_wide_lasso(dtype, columns):
     assert relative_error(x, reference(A, 30, columns == 1200)) < 2 * ACCURACY[dtype]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("intercept", [False, True])
 def test_a_sparse_lasso_outgrows_each_working_set_in_turn(intercept):
     f = losses.LeastSquares(SPARSE, TARGET, intercept=intercept)
@@ -56,6 +58,7 @@ def test_a_sparse_lasso_outgrows_each_working_set_in_turn(intercept):
         assert_allclose(x, reference(SPARSE.toarray(), lam, intercept), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "psi"),
     [
@@ -77,6 +80,7 @@ def test_shortcuts_agree_with_the_plain_method(kind, psi):
     assert duality_gap(f, psi, fast.x) < 1e-7 * fast.value
 
 
+@pytest.mark.slow
 def test_a_gram_matrix_in_float32_is_refined_to_float64():
     A, b = regression(2500, 40)
     A = (A + 5) * np.geomspace(1e-3, 1e3, 40)
@@ -92,6 +96,7 @@ def test_a_gram_matrix_in_float32_is_refined_to_float64():
     assert_allclose(np.hstack(solution.x), [*exact, level - mean @ exact], rtol=1e-7, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_batches_derivatives_and_failures_with_a_working_set():
     def solve(lam, max_iter):
         f = losses.LeastSquares(WIDE, TARGET)
@@ -113,6 +118,7 @@ def test_batches_derivatives_and_failures_with_a_working_set():
 GROUPS_12 = np.arange(12) // 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("kind", [losses.LeastSquares, losses.Logistic])
 @pytest.mark.parametrize(
