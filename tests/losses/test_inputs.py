@@ -87,10 +87,14 @@ def test_a_long_row_and_a_long_column_pad_nothing_else():
     arrow[0, :], arrow[:, 0] = 1, 1
     f = losses.LeastSquares(arrow, np.ones(n), intercept=True)
     assert sum(leaf.nbytes for leaf in jax.tree.leaves(f)) < 80 * arrow.nnz
-    program = jax.jit(
-        lambda f: minimize(f, (jnp.zeros(n), 0.0), prox.L1(1), working_set=False)
-    ).lower(f)
-    assert program.compile().memory_analysis().temp_size_in_bytes < 50 * 8 * n  # vectors
+    band = scipy.sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
+    assert band.nnz == arrow.nnz
+
+    def memory(f):
+        solve = jax.jit(lambda f: minimize(f, (jnp.zeros(n), 0.0), prox.L1(1), working_set=False))
+        return solve.lower(f).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(f) <= memory(losses.LeastSquares(band, np.ones(n), intercept=True))
 
 
 @pytest.mark.slow
