@@ -44,7 +44,9 @@ def minimize(
     has_aux: bool = False,
     **options: Any,
 ) -> Solution:
-    """Minimise F(x) = f(x) + psi(x), for a smooth convex f and a proximable convex psi.
+    """Minimise F(x) = f(x) + psi(x), for a smooth f and a proximable psi.
+
+    If either is not convex, the answer is a stationary point.
 
     The solve is one compiled program, and can be wrapped in `jit`, `vmap` and `grad`. A failure
     shows in the status; outside those transformations it is also a `ConvergenceWarning`.
