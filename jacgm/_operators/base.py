@@ -68,11 +68,11 @@ class Matrix(Operator):
         """The share of the room in `take_columns` that the `wanted` columns would fill."""
         return wanted.sum() / columns
 
-    def take_columns(self, columns: Array, likely: Array, share: float) -> tuple[Self, Array]:
-        """The matrix of the given columns, and which of them it really holds.
+    def take_columns(self, ranks: Array, columns: int, share: float) -> tuple["Matrix", Array]:
+        """The matrix of so many columns of the highest ranks, and their indices.
 
-        A sparse matrix spends at most `share` of its storage, first come first served, and leaves
-        empty the columns that do not fit, and the last ones, which are not `likely` to matter.
+        A sparse matrix spends at most `share` of its storage, and takes no column whose rank is
+        well below 1. An index of one past the end marks a column that it left empty.
         """
         raise NotImplementedError
 

@@ -54,15 +54,16 @@ class Dense(Matrix):
     def selectable(self) -> int:
         return self.values.size
 
-    def take_columns(self, columns: Array, likely: Array, share: float) -> tuple[Self, Array]:
+    def take_columns(self, ranks: Array, columns: int, share: float) -> tuple[Matrix, Array]:
+        _, chosen = lax.top_k(ranks, columns)
         # Indices for each row, because XLA would gather whole columns into a transposed copy.
-        places = jnp.broadcast_to(columns, (self.shape[0], len(columns)))
+        places = jnp.broadcast_to(chosen, (self.shape[0], columns))
         if layout := vectors.layout(self.values):
             places = jax.sharding.reshard(places, layout)
         values = jnp.take_along_axis(
             self.values, places, 1, mode="promise_in_bounds", wrap_negative_indices=False
         )
-        return self._replace(values=values), jnp.ones(len(columns), bool)
+        return self._replace(values=values), chosen
 
 
 def sum_over_rows(P: Array, Q: Array) -> Array:

@@ -1,70 +1,31 @@
-"""Sparse matrices, in memory proportional to their non-zeros.
-
-XLA gathers about three times faster than it scatters. So each row is cut into chunks of one
-width; a product gathers within the chunks and scatters only their sums. A long row takes more
-chunks and pads no other. The adjoint does the same with the columns.
-"""
+"""Sparse matrices, in memory proportional to their non-zeros."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental import sparse as jax_sparse
 
 from jacgm._operators.base import IN_BOUNDS, Matrix, require_finite
+from jacgm._operators.chunks import Chunks, chunked
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_inexact, is_traced
+from jacgm._support.control import most, once
 
-_WIDTHS = (1, 2, 4, 8, 16)  # wider chunks compile slower and run no faster
-_BLOCK = 512  # chunks in one pass of a loop, which then costs little beside them
-_CHUNK_OVERHEAD = 4  # the cost of scattering one chunk's sum, in gathered entries
-
-
-class Chunks(NamedTuple):
-    """Chunk c holds `values[c]`, at the positions `places[c]` of line `owner[c]`. 0 pads."""
-
-    values: Array
-    places: Array
-    owner: Array
-
-    def gather(self, x: Array, result: Array) -> Array:
-        """`result`, plus the product of each line with x."""
-        # Unrolled by hand: XLA fuses this into one pass, which it does not for a reduction.
-        sums = vectors.total(
-            _column(self.values[:, k], x) * x.at[self.places[:, k]].get(**IN_BOUNDS)
-            for k in range(self.values.shape[1])
-        )
-        return result.at[self.owner].add(sums, **IN_BOUNDS)
-
-    def scatter(self, x: Array, result: Array) -> Array:
-        """`result`, plus the combination of the lines with coefficients x."""
-        terms = _column(self.values, x) * x.at[self.owner].get(**IN_BOUNDS)[:, None]
-        return result.at[self.places].add(terms, **IN_BOUNDS)
+# A column is left out of a working set if its gradient is less than this share of what the penalty
+# can resist. It seldom enters, and unlike a dense one it would take time in every product.
+_LIKELY = 0.8
 
 
-def _column(values: Array, x: Array) -> Array:
-    return values if x.ndim == 1 else values[..., None]
-
-
-class Sparse(Matrix):
-    """A matrix chunked by columns, and by rows too where its pattern is known.
-
-    The values are stored once, with the columns, so that a derivative has one place to go.
-    `_row_plan` has, in their stead, where to find them. A working set has a static size, but its
-    products stop after the chunks that are `_used`.
-    """
+class _ByColumns(Matrix):
+    """A matrix that is chunked by columns."""
 
     _static = ("_shape",)
-
-    def __init__(self, shape: tuple[int, int], by_column: Chunks, row_plan: Chunks | None) -> None:
-        self._shape = shape
-        self.by_column = by_column
-        self._row_plan = row_plan
-        self._by_row: Chunks | None = None
-        self._used: Array | None = None
-        self._seal()
+    _shape: tuple[int, int]
+    by_column: Chunks
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -74,31 +35,18 @@ class Sparse(Matrix):
     def dtype(self) -> np.dtype:
         return self.by_column.values.dtype
 
-    def _unpack(self) -> Self:
-        if self._row_plan is None or self._by_row is not None:
-            return self
-        values = self.by_column.values.ravel()
-        found = values.at[self._row_plan.values].get(mode="fill", fill_value=0)
-        return self._replace(_by_row=self._row_plan._replace(values=found))
+    def _zeros(self, length: int, x: Array) -> Array:
+        return jnp.zeros((length, *x.shape[1:]), jnp.result_type(self.dtype, x))
 
-    def _product(self, how: Callable[..., Array], chunks: Chunks, x: Array, length: int) -> Array:
-        origin = jnp.zeros((length, *x.shape[1:]), jnp.result_type(chunks.values, x))
-        if self._used is None:
-            return how(chunks, x, origin)
-
-        def add_block(i: Array, result: Array) -> Array:
-            block = (lax.dynamic_slice_in_dim(part, i * _BLOCK, _BLOCK) for part in chunks)
-            return how(Chunks(*block), x, result)
-
-        return lax.fori_loop(0, -(-self._used // _BLOCK), add_block, origin)
+    def _add_up(self, how: Callable[..., Array], x: Array, length: int) -> Array:
+        """The sum over all chunks of `how(chunks, x, result)`."""
+        return how(self.by_column, x, self._zeros(length, x))
 
     def apply(self, x: PyTree) -> Array:
-        if self._by_row is None:
-            return self._product(Chunks.scatter, self.by_column, x, self.shape[0])
-        return self._product(Chunks.gather, self._by_row, x, self.shape[0])
+        return self._add_up(Chunks.scatter, x, self.shape[0])
 
     def adjoint(self, r: Array, like: PyTree) -> PyTree:
-        product = self._product(Chunks.gather, self.by_column, jnp.conj(r), self.shape[1])
+        product = self._add_up(Chunks.gather, jnp.conj(r), self.shape[1])
         return vectors.cast_like(jnp.conj(product), like)
 
     def column_spread(self, weights: Array, centre: Array) -> Array:
@@ -108,36 +56,99 @@ class Sparse(Matrix):
             values = vectors.times(values, values - 2 * centre[chunks.owner][:, None])
             return chunks._replace(values=values).gather(weights, result.real).astype(result.dtype)
 
-        stored = self._product(corrections, self.by_column, weights, self.shape[1]).real
+        stored = self._add_up(corrections, weights, self.shape[1]).real
         return jnp.maximum(stored + jnp.sum(weights) * vectors.times(centre, centre), 0)
+
+
+class Sparse(_ByColumns):
+    """A matrix chunked by columns, and by rows too where its pattern is known.
+
+    The values are stored once, with the columns, so that a derivative has one place to go.
+    `_row_plan` has, in their stead, where to find them. `_counts` has each column's chunks.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        by_column: Chunks,
+        row_plan: Chunks | None = None,
+        counts: Numeric = None,
+    ) -> None:
+        self._shape = shape
+        self.by_column = by_column
+        self._row_plan = row_plan
+        self._counts = counts
+        self._starts: Numeric = None if counts is None else np.cumsum(counts, dtype=np.int32) - counts
+        self._by_row: Chunks | None = None
+        self._seal()
+
+    def _unpack(self) -> Self:
+        if self._row_plan is None or self._by_row is not None:
+            return self
+        values = self.by_column.values.ravel()
+        found = values.at[self._row_plan.values].get(mode="fill", fill_value=0)
+        return self._replace(_by_row=self._row_plan._replace(values=found))
+
+    def apply(self, x: PyTree) -> Array:
+        if self._by_row is None:
+            return super().apply(x)
+        return self._by_row.gather(x, self._zeros(self.shape[0], x))
 
     @property
     def selectable(self) -> int:
         # Only a known pattern has its chunks in the order of their columns.
-        return 0 if self._row_plan is None else self.by_column.values.size
+        return 0 if self._counts is None else self.by_column.values.size
 
-    def _budget(self, share: float) -> int:
-        return _BLOCK * -(-max(int(share * len(self.by_column.owner)), 1) // _BLOCK)
+    def _blocks(self, share: float) -> tuple[int, int]:
+        """How many blocks hold this share of the chunks, and how many chunks a block has."""
+        chunks, width = self.by_column.values.shape
+        block = (vectors.LONGEST_FUSED_SUM + 1) // 2 // width
+        return -(-max(int(share * chunks), 1) // block), block
 
     def load(self, wanted: Array, columns: int, share: float) -> Array:
-        chunks = jnp.sum(wanted.at[self.by_column.owner].get(**IN_BOUNDS))
-        return jnp.maximum(super().load(wanted, columns, share), chunks / self._budget(share))
+        room = np.prod(self._blocks(share))
+        return jnp.maximum(super().load(wanted, columns, share), (wanted @ self._counts) / room)
 
-    def take_columns(self, columns: Array, likely: Array, share: float) -> tuple[Self, Array]:
-        values, index, owner = self.by_column
-        budget = self._budget(share)
-        first, end = jnp.searchsorted(owner, jnp.stack([columns, columns + 1]))
-        filled = jnp.cumsum(end - first)
-        held = (filled <= budget) & likely
+    def take_columns(self, ranks: Array, columns: int, share: float) -> tuple[Matrix, Array]:
+        (blocks, block), n = self._blocks(share), self.shape[1]
+        likely = ranks > _LIKELY
+        chosen = jnp.zeros(columns, jnp.int32)
+        places = jnp.where(likely, jnp.cumsum(likely, dtype=jnp.int32) - 1, columns)
+        chosen = chosen.at[places].set(jnp.arange(n, dtype=jnp.int32), mode="drop")
+        overfull = self.load(likely, columns, share) > 1
+        chosen = once(overfull, lambda _: lax.top_k(ranks, columns)[1], chosen)
+
+        filled = jnp.cumsum(self._counts[chosen], dtype=jnp.int32)
+        held = (filled <= blocks * block) & (jnp.arange(columns) < likely.sum())
         # Slot s belongs to the first column whose chunks reach past s.
-        slots = jnp.arange(budget, dtype=owner.dtype)
-        place = jnp.cumsum(jnp.zeros_like(slots).at[filled].add(1, mode="drop"))
-        used = place < jnp.sum(held)
-        place = jnp.where(used, place, 0)
-        source = jnp.where(used, (end - filled)[place] + slots, 0)
-        chunks = Chunks(jnp.where(used[:, None], values[source], 0), index[source], place)
-        part = self._replace(_shape=(self.shape[0], len(columns)), by_column=chunks)
-        return part._replace(_row_plan=None, _by_row=None, _used=jnp.sum(used)), held
+        slots = jnp.arange(blocks * block, dtype=jnp.int32)
+        owner = jnp.cumsum(jnp.zeros_like(slots).at[filled].add(1, mode="drop"), dtype=jnp.int32)
+        used = owner < jnp.sum(held)
+        owner = jnp.where(used, owner, 0)
+        shifts = (self._starts + self._counts)[chosen] - filled
+        source = jnp.where(used, shifts.at[owner].get(**IN_BOUNDS) + slots, 0)
+        values, places = (part.at[source].get(**IN_BOUNDS) for part in self.by_column[:2])
+        chunks = Chunks(jnp.where(used[:, None], values, 0), places, owner)
+        stacked = jax.tree.map(lambda part: part.reshape(blocks, block, *part.shape[1:]), chunks)
+        part = Selection((self.shape[0], columns), stacked, -(-jnp.sum(used) // block))
+        return part, jnp.where(held, chosen, n)
+
+
+class Selection(_ByColumns):
+    """Some columns in a stack of blocks. Its size is static, but products stop after those `used`."""
+
+    def __init__(self, shape: tuple[int, int], blocks: Chunks, used: Array) -> None:
+        self._shape, self.by_column, self.used = shape, blocks, most(used)
+
+    def _add_up(self, how: Callable[..., Array], x: Array, length: int) -> Array:
+        def add_block(i: Array, result: Array) -> Array:
+            block = (
+                lax.dynamic_index_in_dim(part, i, keepdims=False, allow_negative_indices=False)
+                for part in self.by_column
+            )
+            return how(Chunks(*block), x, result)
+
+        return lax.fori_loop(0, self.used, add_block, self._zeros(length, x))
 
 
 def is_sparse(A: object) -> bool:
@@ -164,15 +175,15 @@ def as_sparse(A: Any, name: str) -> Sparse:
     real = (rows >= 0) & (rows < m) & (columns >= 0) & (columns < n)
     if xp is jnp:
         values, rows, columns = (jnp.where(real, part, 0) for part in (values, rows, columns))
-        return Sparse(shape, Chunks(values[:, None], rows[:, None], columns), None)
+        return Sparse(shape, Chunks(values[:, None], rows[:, None], columns))
 
     entries = np.flatnonzero(real)
     rows, columns = rows[entries], columns[entries]
-    by_column, slots = _chunk(entries, columns, rows, n, padding=len(values))
-    row_plan, _ = _chunk(slots, rows, columns, m, padding=by_column.values.size)
+    by_column, slots, counts = chunked(entries, columns, rows, (n, m), padding=len(values))
+    row_plan, _, _ = chunked(slots, rows, columns, shape, padding=by_column.values.size)
     xp = jnp if is_traced(values) else np
     padded = xp.concatenate([xp.asarray(values), xp.zeros(1, values.dtype)])
-    return Sparse(shape, by_column._replace(values=padded[by_column.values]), row_plan)
+    return Sparse(shape, by_column._replace(values=padded[by_column.values]), row_plan, counts)
 
 
 def _triplets(A: Any, name: str) -> tuple[Numeric, Numeric, Numeric]:
@@ -199,27 +210,3 @@ def _from_compressed(A: Any) -> tuple[Numeric, Numeric, Numeric]:
     return (
         (A.data, A.indices, lines) if isinstance(A, jax_sparse.CSC) else (A.data, lines, A.indices)
     )
-
-
-def _chunk(
-    labels: np.ndarray, line: np.ndarray, position: np.ndarray, lines: int, padding: int
-) -> tuple[Any, np.ndarray]:
-    """Chunks that hold each entry's label in place of its value, and the slot each entry got."""
-    lengths = np.bincount(line, minlength=lines)
-    width = min(_WIDTHS, key=lambda w: np.sum(-(-lengths // w)) * (w + _CHUNK_OVERHEAD))
-    counts = -(-lengths // width)
-    counts[0] = max(counts[0], 1)  # XLA cannot gather from an empty array
-    first_slot = (np.cumsum(counts) - counts) * width
-    first_entry = np.cumsum(lengths) - lengths
-    order = np.argsort(line, kind="stable")
-    slots = np.empty(len(line), np.int64)
-    slots[order] = np.arange(len(line)) + np.repeat(first_slot - first_entry, lengths)
-
-    size = int(counts.sum()) * width
-    if max(size, padding) > np.iinfo(np.int32).max:
-        raise ValueError("a sparse matrix may have at most 2**31 stored entries")
-    held: Any = np.full(size, padding, np.int32)
-    index: Any = np.zeros(size, np.int32)
-    owner: Any = np.repeat(np.arange(lines, dtype=np.int32), counts)
-    held[slots], index[slots] = labels, position
-    return Chunks(held.reshape(-1, width), index.reshape(-1, width), owner), slots

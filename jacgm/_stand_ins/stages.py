@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,7 +16,7 @@ from jacgm._stand_ins.plan import Level, Plan
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
 from jacgm._support.control import once, packed_loop
-from jacgm._support.module import is_valid
+from jacgm._support.module import is_valid, unpacked
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method
 
@@ -41,7 +42,8 @@ class Stage(NamedTuple):
 
 def launch(problem: Problem, x: PyTree, plan: Plan) -> tuple[Launch, Gram | None]:
     """Evaluate f at a start; and form the Gram matrix of all columns, if the plan uses it."""
-    point = problem.f._lift(x)
+    zeros = vectors.zeros_like(jax.eval_shape(problem.f._image, x))
+    point = Point(x, once(vectors.largest(x) != 0, lambda _: problem.f._image(x), zeros))
     gram = Gram(problem.f, point, problem.can_centre(x)) if plan[0].columns is None else None
     return Launch(point, problem.f._gradient(point)), gram
 
@@ -72,7 +74,7 @@ def solve(
 def begin(problem: Problem, method: Method, start: Launch, wanted: Numeric) -> Stage:
     """The stage before any work."""
     x, value = start.point.x, problem.value(start.point)
-    sound = wanted & is_valid((problem, method)) & ~jnp.isnan(value)
+    sound = wanted & is_valid((problem, method)) & ~jnp.isnan(value + 0 * vectors.largest(start.gradient))
     status = jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32)
     zero, counts = jnp.zeros_like(value), Counts(*map(jnp.int32, Counts(f=1, grad=1, psi=1)))
     state = State(x, vectors.zeros_like(x), zero + 1, zero, zero)
@@ -98,9 +100,9 @@ def _through(
 
 def finish(problem: Problem, method: Method, rules: Rules, stage: Stage) -> Stage:
     """Go on with the problem itself."""
-    before = stage.solution
+    before, problem = stage.solution, unpacked(problem)
     rules = rules._replace(max_iter=rules.max_iter - before.iterations)
-    found, point = loop.solve(problem, method, stage.launch.point, rules)
+    found, point = loop.solve(problem, method, problem.f._lift(stage.launch.point.x), rules)
     # The proof does not cover the way to this run's start.
     found = found._replace(guarantee=jnp.where(before.iterations == 0, found.guarantee, 0))
     return _after(problem, stage, found, point)
@@ -151,7 +153,7 @@ def _one_set(problem: Problem, method: Method, level: Level, rules: Rules, stage
     (x, image), gradient = stage.launch
     pressure = working_set.pressure(problem, gradient)
     chosen = working_set.select(problem, level, x, pressure)
-    start, rough = Point(chosen.take(x), image), chosen.lacks(pressure)
+    start, rough = Point(chosen.take(x), image), chosen.may_lack(x, pressure)
     left = rules.max_iter - stage.solution.iterations
     rules = rules._replace(max_iter=left, rough=rough)  # a set that lacks columns is no answer
     gram = Gram(chosen.problem.f, start, problem.can_centre(x)) if level.gram else None

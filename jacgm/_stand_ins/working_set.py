@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jacgm._operators.columns import Columns
 from jacgm._problem import Problem
@@ -11,8 +11,8 @@ from jacgm._stand_ins.plan import Level
 from jacgm._support.arrays import PyTree
 from jacgm.prox import Separable
 
-# A column seldom enters if its gradient is less than this share of what the penalty can resist.
-_LIKELY = 0.5
+# When a column enters, it moves the pressure of the others by up to about this share of its excess.
+_SWAY = 0.05
 
 
 class WorkingSet(NamedTuple):
@@ -43,6 +43,11 @@ class WorkingSet(NamedTuple):
         """Whether a column outside the set wants to enter."""
         return jnp.any(pressure.at[self.chosen].set(0, mode="drop") > 1)
 
+    def may_lack(self, x: PyTree, pressure: Array) -> Array:
+        """Whether one is likely to, once those in the set have entered x."""
+        entering = (_columns(self.whole).coefficients(x) == 0) & (pressure < jnp.inf)
+        return self.lacks(pressure + _SWAY * (jnp.max(jnp.where(entering, pressure, 1)) - 1))
+
 
 def _columns(problem: Problem) -> Columns:
     assert problem.f._columns is not None
@@ -62,11 +67,11 @@ def select(problem: Problem, level: Level, x: PyTree, pressure: Array) -> Workin
     coefficients = columns.coefficients(x)
     # In float32, for which XLA has a top_k ten times as fast.
     rank = jnp.minimum(pressure, jnp.finfo(jnp.float32).max).astype(jnp.float32)
-    ranks, chosen = lax.top_k(jnp.where(coefficients != 0, jnp.inf, rank), level.columns or 0)
-    A, held = columns.A.take_columns(chosen, ranks > _LIKELY, level.share)
+    ranks = jnp.where(coefficients != 0, jnp.inf, rank)
+    A, chosen = columns.A.take_columns(ranks, level.columns or 0, level.share)
     part = psi._restrict(chosen, coefficients)
     part = Problem(problem.f._replace(A=A), Separable((part, None)) if columns.intercept else part)
-    return WorkingSet(part, problem, jnp.where(held, chosen, len(coefficients)))
+    return WorkingSet(part, problem, chosen)
 
 
 def has_room(problem: Problem, level: Level, x: PyTree, share: float) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
@@ -67,6 +68,15 @@ def once(condition: Numeric, fn: Callable[[PyTree], PyTree], value: PyTree) -> P
         return ~due, jax.tree.unflatten(jax.tree.structure(result), leaves)
 
     return packed_loop(lambda carry: carry[0], body, (condition, value))[1]
+
+
+@custom_vmap
+def most(count: Array) -> Array:
+    """`count`, or under `vmap` the largest in the batch. A loop of that length masks nothing."""
+    return count
+
+
+most.def_vmap(lambda _, batched, count: (most(count.max(initial=0) if batched[0] else count), False))
 
 
 def choose(condition: Numeric, yes: Callable[[], PyTree], no: Callable[[], PyTree]) -> PyTree:
