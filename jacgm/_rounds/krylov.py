@@ -2,7 +2,7 @@
 
 A flat direction adds almost nothing to the gradient, so the Newton system alone would never show
 it. Before a verdict, the system is therefore solved for an irregular force too, which has a part
-along every direction.
+along every direction. Only a penalty that curves along all of them, as a ridge does, spares that.
 """
 
 from collections.abc import Callable
@@ -18,6 +18,8 @@ from jacgm._support.conjugate_gradients import Iterate, conjugate_gradients
 # The probe's residual must fall to this share of one entry, which is also about the chance that a
 # flat direction has too small a part in it to be found.
 _PROBE_SHARE = 0.02
+# If the penalty curves this much, a solve that trusts that alone takes fewer steps than a probe.
+_WORTH_ASSURING = 1e-3
 # A step that crosses a kink, or whose model is not exact, is worth this fall in the residual.
 _ROUGH = 0.05
 # Newton's error may take this share of what tol allows; the rest is margin for the next look.
@@ -71,6 +73,13 @@ class System(NamedTuple):
         return self.model.diagonal + self.bend
 
     @property
+    def assured(self) -> Array:
+        """For each entry, a flatness that holds whatever the Hessian of a convex f is."""
+        if not self.model.problem.f._convex:
+            return jnp.where(self.face.free, 0, jnp.ones_like(self.root))
+        return jnp.where(self.face.free & ~self.model.apart, self.bend / self.diagonal, 1)
+
+    @property
     def floor(self) -> float:
         """The least curvature that is not rounding. A product of two factors resolves far more."""
         rounded = self.model.problem.f._given_hessian or self.face.bend is None
@@ -107,13 +116,16 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
     weights, pull = jnp.sqrt(system.diagonal), model.gradient + model.times(face.z - model.x)
     force, irregular = -(pull + face.slope), vectors.irregular(pull.shape, pull.dtype)
     blur = jnp.where(free, (eps * jnp.abs(pull) + face.blur) / weights, 0)
-    effects, blur, first, count, signature, sloped, curved = vectors.reduce(
+    effects, blur, first, count, signature, sloped, curved, unassured = vectors.reduce(
         [model.diagonal * model.x**2, blur**2, jnp.where(free, force / weights, 0) ** 2]
-        + [free, free * irregular, face.slope != 0, system.bend > 0]
+        + [free, free * irregular, face.slope != 0, system.bend > 0],
+        [-system.assured],
     )
     width, noise = jnp.sqrt(jnp.maximum(count, 1)), jnp.sqrt(eps**2 * effects + blur)
     # More free entries than f has rows, and no penalty on them: x is certainly not unique.
     loose = (count > model.problem.f._rank(model.point)) & (sloped == 0) & (face.bend is not None)
+    assured = (-unassured >= _WORTH_ASSURING) & ~limits.wary
+    memory = vectors.where(assured, Memory(-unassured, signature), memory)
     known, allowed = signature == memory.probed, limits.error * width
 
     def unfinished(it: Iterate) -> Array:

@@ -1,6 +1,7 @@
 """A solve in rounds. Each runs the method, looks at x, gives the verdict, offers a Newton point,
 and chooses the metric for the next."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jacgm._rounds.model import Estimate, Model, by_travel
 from jacgm._rounds.rules import Rules
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
-from jacgm._support.control import choose, once, packed_loop
+from jacgm._support.control import choose, in_kernels, once, packed_loop, unless
 from jacgm._support.module import unpacked
 from jacgm._support.vectors import Map
 from jacgm.losses._base import Loss, Point
@@ -47,7 +48,7 @@ class _Setting(NamedTuple):
     rules: Rules
     fixed: Metric
     constant: Curvature | None
-    origin: Array
+    origin: Numeric
 
 
 class _Round(NamedTuple):
@@ -83,7 +84,9 @@ def solve(
     )
     # Off the method's own iterates, an iterative prox may be rough, which voids the guarantee.
     run = run._replace(hints=problem.psi._first_hint(start.x, rules.tol * free))
-    origin, run = _origin(problem.warmed(run.hints), run)
+    origin: Numeric = 0.0
+    if rules.rough is False:  # a working set's penalty takes x to 0 exactly
+        origin, run = _origin(problem.warmed(run.hints), run)
 
     f, x = problem.f, run.state.x
     gradient, product = curvature.linearize(f, x)
@@ -97,7 +100,9 @@ def solve(
     memory = krylov.Memory(jnp.ones_like(run.value), run.value * jnp.nan)
     records = pace.begin(rules), verdict.begin(run.value), memory
     first = _Round(run, metric, *records, f._anchor, _kept(problem, rules, found), jnp.int32(0))
-    end = packed_loop(lambda r: r.run.status == RUNNING, lambda r: _round(setting, r), first)
+    end = packed_loop(
+        lambda r: in_kernels(r.run.status == RUNNING), lambda r: _round(setting, r), first
+    )
     return _solution(setting, end), end.run.state.x
 
 
@@ -106,7 +111,17 @@ def _round(setting: _Setting, old: _Round) -> _Round:
     problem = problem._replace(f=problem.f._at(old.anchor))
     problem, method = variables.in_metric(problem, setting.method, old.metric)
     run = pace.advance(problem, method, old.run, rules, old.pace, old.review.residual)
+    ended = rules.rough & (run.status == RUNNING)
+    run = run._replace(status=jnp.where(ended, Status.MAX_ITER.value, run.status))
+    look = functools.partial(_look, setting, problem, method, old.run.state.x.x)
+    return unless(rules.rough, look, old._replace(run=run))
 
+
+def _look(
+    setting: _Setting, problem: Problem, method: Method, before: PyTree, old: _Round
+) -> _Round:
+    """The rest of a round, once the method has run from the point `before`."""
+    rules, run = setting.rules, old.run
     f, x = problem.f._anchored(run.state.x)
     if f is not problem.f:
         run = run._replace(state=run.state._replace(x=x), value=f._value(x) + run.penalty)
@@ -115,7 +130,7 @@ def _round(setting: _Setting, old: _Round) -> _Round:
     found = _curvature(setting, old, problem, x, product)
     model = Model(problem, x, gradient, product, found, run.state.L, run.value)
     sizes = verdict.measure(model, found.diagonal, setting.origin)
-    estimate, memory = _estimate(model, sizes, run, rules, old)
+    estimate, memory = _estimate(model, sizes, before, rules, old)
     products = estimate.products + (0 if setting.constant else found.products)
     run = _spend_on_look(run, f, 1 + estimate.gradients, products)
     run = run.spend(prox=estimate.proxes + projects(problem.psi))
@@ -137,14 +152,14 @@ def _round(setting: _Setting, old: _Round) -> _Round:
 
 
 def _estimate(
-    model: Model, sizes: verdict.Sizes, run: Run, rules: Rules, old: _Round
+    model: Model, sizes: verdict.Sizes, before: PyTree, rules: Rules, old: _Round
 ) -> tuple[Estimate, krylov.Memory]:
     """The error of x, in whichever way the problem allows."""
-    f, psi, _ = model.problem
+    (f, psi, _), run = model.problem, old.run
     # In a batch, an instance that has finished goes through the rounds too.
-    wanted, wary = (run.status == RUNNING) & ~jnp.asarray(rules.rough), old.review.strikes > 0
+    wanted, wary = run.status == RUNNING, old.review.strikes > 0
     if not psi._has_faces(model.point.x):
-        return by_travel(model, old.run.state.x.x, run.iterations > 0, run.hints), old.memory
+        return by_travel(model, before, run.iterations > 0, run.hints), old.memory
     if rules.few:
         return factored.estimate(model, wanted, wary, rules.lean), old.memory
     # Products may triple the work so far, and in all outnumber the iterations allowed fourfold.
@@ -170,9 +185,8 @@ def _curvature(
     """The curvature at x. A diagonal is only a scale, so it is kept once x has all but arrived."""
     if setting.constant or old.found is None:
         return setting.constant or curvature.measure(problem, x, product, few=True)
-    stale = (old.review.residual > _ARRIVED) & ~jnp.asarray(setting.rules.rough)
     return once(
-        stale,
+        old.review.residual > _ARRIVED,
         lambda before: curvature.measure(problem, x, product, False, before.diagonal),
         old.found._replace(products=jnp.int32(0)),
     )

@@ -131,6 +131,12 @@ class Model:
             moved = problem.psi.prox(p.x, float(jnp.finfo(self.x.dtype).tiny) ** 0.5)
             self.fuzz = vectors.largest(vectors.sub(moved, p.x))
 
+    @property
+    def apart(self) -> Array:
+        """The entry that the Hessian couples with no other: a lone intercept, once centred."""
+        lone = self._frame.mean is not None and self.point.x[1].size == 1
+        return jnp.arange(len(self.x)) >= len(self.x) - lone
+
     def tree(self, v: Array) -> PyTree:
         """A vector in the user's variables."""
         return self._frame.centred(unravel(v, self.point.x), -1)

@@ -16,7 +16,7 @@ class Rules(NamedTuple):
         rescale, newton: whether the metric may follow the curvature, and Newton points be kept.
         few: whether the Hessian is formed and factored.
         lean: whether to end as `UNFINISHED` rather than compile the parts that few solves need.
-        rough: whether to stop, as `MAX_ITER`, after one short round with no verdict.
+        rough: for a working set, whether to stop, as `MAX_ITER`, after one round with no look.
         sizes, by_columns: the metric otherwise, as in `fixed_metric`.
         watch: called before each trial with the iterations, F, the residual and a clock.
     """

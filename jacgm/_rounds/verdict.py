@@ -22,7 +22,7 @@ from jacgm._results import RUNNING, Status
 from jacgm._rounds.model import Estimate, Model
 from jacgm._rounds.rules import Rules
 from jacgm._support import vectors
-from jacgm._support.arrays import PyTree
+from jacgm._support.arrays import Numeric, PyTree
 from jacgm._support.vectors import ratio
 
 # An entry, or its error, counts as real at this many times its rounding.
@@ -98,7 +98,7 @@ class Sizes(NamedTuple):
     noise: Array
 
 
-def measure(model: Model, diagonal: PyTree, origin: Array) -> Sizes:
+def measure(model: Model, diagonal: PyTree, origin: Numeric) -> Sizes:
     """The sizes at the model's point. `origin` is added to those of the entries."""
     x = model.point.x
     entries, weights = (
@@ -180,7 +180,7 @@ def review(
     eager = rules.few & (old.residual > rules.tol) & (run.iterations < rules.max_iter)
     tol = jnp.where(eager, rules.tol / _MARGIN, rules.tol)
     converged &= residual <= jnp.where(settling, rules.last_tol, tol)
-    status = jnp.where((run.iterations >= rules.max_iter) | rules.rough, Status.MAX_ITER, RUNNING)
+    status = jnp.where(run.iterations >= rules.max_iter, Status.MAX_ITER, RUNNING)
     failure = jnp.where(rounded, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
     status = jnp.where(converged, Status.CONVERGED, jnp.where(stalled, failure, status))
     # If psi calls its own prox infeasible, its set is empty or its two functions disagree.

@@ -31,7 +31,7 @@ class _Anchor(NamedTuple):
 class Gram(Loss):
     """A quadratic f with a dense matrix. x's image is the change of gradient from the anchor."""
 
-    _quadratic = True
+    _quadratic = _convex = True  # its factors are weighted by the size of the curvature
     _resolution = 1e-4  # a thousand rounding errors of float32, so that a step has three digits
 
     def __init__(self, f: Any, p: Point, centre: bool) -> None:

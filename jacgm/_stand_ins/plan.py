@@ -81,4 +81,5 @@ def _ladder(A: Matrix) -> list[tuple[int, float]]:
     last = max(min(int(n * _LARGEST_SHARE), -(-m // 128) * 128), 1)
     first = min(last, 256 if last >= 512 else 128)
     sizes = {first, last} | ({math.isqrt(first * last)} if last > 8 * first else set())
-    return [(size, 1.0) for size in sorted(sizes)]
+    # Seconds of compiling are not repaid by a level that is only a few times faster than no set.
+    return [(size, 1.0) for size in sorted(sizes) if size == first or size <= n * _LARGEST_SHARE / 2]

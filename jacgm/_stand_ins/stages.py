@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jacgm._problem import Problem
 from jacgm._results import RUNNING, UNFINISHED, Counts, Solution, State, Status
@@ -15,7 +15,7 @@ from jacgm._stand_ins.gram import Gram
 from jacgm._stand_ins.plan import Level, Plan
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
-from jacgm._support.control import once, packed_loop
+from jacgm._support.control import once
 from jacgm._support.module import is_valid, unpacked
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method
@@ -95,7 +95,7 @@ def _through(
     def one_set(carry: tuple[Stage, Array]) -> tuple[Stage, Array]:
         return _one_set(problem, method, level, rules, carry[0]), carry[1] + 1
 
-    return packed_loop(unfinished, one_set, (stage, jnp.int32(0)))[0]
+    return lax.while_loop(unfinished, one_set, (stage, jnp.int32(0)))[0]
 
 
 def finish(problem: Problem, method: Method, rules: Rules, stage: Stage) -> Stage:

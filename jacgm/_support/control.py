@@ -18,9 +18,25 @@ def packed_loop(
 ) -> PyTree:
     """`lax.while_loop`, with the scalars of each type carried as one vector.
 
-    On the CPU, XLA compiles a kernel for each array that a loop carries, at about 15 ms each.
+    On the CPU, XLA compiles a kernel for each array that a loop carries, at about 10 ms each.
     """
-    leaves, structure = jax.tree.flatten(first)
+    pack, unpack = _packing(first)
+    return unpack(
+        lax.while_loop(lambda c: going(unpack(c)), lambda c: pack(body(unpack(c))), pack(first))
+    )
+
+
+def unless(condition: Numeric, fn: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
+    """`value` if the condition holds, else `fn(value)`, which a batch always computes."""
+    if condition is False:
+        return fn(value)
+    pack, unpack = _packing(value)
+    return unpack(lax.cond(condition, lambda c: c, lambda c: pack(fn(unpack(c))), pack(value)))
+
+
+def _packing(like: PyTree) -> tuple[vectors.Map, vectors.Map]:
+    """The ways to and from a layout in which the scalars of each type are one vector."""
+    leaves, structure = jax.tree.flatten(like)
     types = [jnp.result_type(leaf) for leaf in leaves]
     groups: dict[Any, list[int]] = {}
     for i, (leaf, dtype) in enumerate(zip(leaves, types, strict=True)):
@@ -39,9 +55,15 @@ def packed_loop(
                 leaves[i] = lax.index_in_dim(vector, k, keepdims=False).astype(types[i])
         return jax.tree.unflatten(structure, leaves)
 
-    return unpack(
-        lax.while_loop(lambda c: going(unpack(c)), lambda c: pack(body(unpack(c))), pack(first))
-    )
+    return pack, unpack
+
+
+def in_kernels(going: Array) -> Array:
+    """The test of a long loop, which XLA then compiles in kernels, on all cores.
+
+    A loop over little data would be one function, unless it calls a library, as `top_k` does.
+    """
+    return lax.top_k(going * np.arange(2, dtype=np.float32), 1)[0][0] > 0
 
 
 def row(scalars: Sequence[Numeric], dtype: Any) -> Array:

@@ -37,6 +37,11 @@ class Loss(Module):
         return False
 
     @property
+    def _convex(self) -> bool:
+        """Whether f is convex for certain, which a user's function is not."""
+        return False
+
+    @property
     def _costly_secant(self) -> bool:
         """Whether the secant needs a gradient of its own."""
         return False

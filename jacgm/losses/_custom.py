@@ -27,6 +27,7 @@ class Custom(LinearModel):
     3.0
     """
 
+    _convex = False
     y: Array
 
     def __init__(

@@ -165,6 +165,7 @@ class LinearModel(Outer):
     """
 
     _static: ClassVar[tuple[str, ...]] = ("intercept",)
+    _convex = True
     _takes_complex = False
     _target_name = "y"
     weights: Numeric
