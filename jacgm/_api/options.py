@@ -155,7 +155,7 @@ class Options(Module):
         near = found.residual <= verdict.default_tolerance(task.problem.epsilon(task.x0))
         trusted = found.converged | (near & (found.status <= Status.PRECISION_LIMIT))
         tol = _or(self.diff_tol, implicit.default_tolerance(vectors.epsilon(task.x0)), task)
-        limits = Limits(tol, jnp.int32(self.diff_max_iter), trusted)
+        limits = Limits(tol, jnp.int32(self.diff_max_iter), trusted, bool(self.working_set))
         return implicit.Anchor(found.x, found.value, limits)
 
 

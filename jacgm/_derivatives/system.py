@@ -7,7 +7,6 @@ system too.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,19 +14,29 @@ from jax import Array, lax
 from jacgm._problem import Problem
 from jacgm._rounds import curvature, factored, krylov, spectrum
 from jacgm._rounds.model import Model
+from jacgm._stand_ins.hessian import CheapHessian, cheap_hessian
+from jacgm._stand_ins.plan import make_plan
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
 from jacgm._support.control import once
+from jacgm._support.module import Module
 from jacgm._support.vectors import Map, ravel, unravel
 from jacgm.losses._dissected import dissected
 
+# A stand-in's solve is repeated on what it left, while that cuts the residual by this factor.
+_WORTH_REPEATING = 0.1
 
-class Limits(NamedTuple):
-    """A relative residual to reach, the most products to take, and whether to try at all."""
 
-    tol: Array
-    max_iter: Array
-    trusted: Array
+class Limits(Module):
+    """A relative residual to reach, the most products to take, and whether to try at all.
+
+    `stand_ins` says whether a Gram matrix or a working set may be used.
+    """
+
+    _static = ("stand_ins",)
+
+    def __init__(self, tol: Array, max_iter: Array, trusted: Array, stand_ins: bool) -> None:
+        self.tol, self.max_iter, self.trusted, self.stand_ins = tol, max_iter, trusted, stand_ins
 
 
 def model_at(problem: Problem, x: PyTree) -> Model:
@@ -49,11 +58,7 @@ def _balance(model: Model, force: Array, limits: Limits) -> tuple[Array, Array]:
     force /= peak
     face = model.face(model.x - model.steps * model.gradient)
     if model.matrix is None:
-        system = krylov.System(model, face)
-        goal = limits.tol**2 * vectors.dot(face.free * force, force / system.diagonal)
-        budget = jnp.where(limits.trusted, limits.max_iter, 0)
-        found = system.solve(force, lambda it: (it.square > goal) & (it.steps < budget))
-        step, solved = system.root * found.answer, found.square <= goal
+        step, solved = _by_products(krylov.System(model, face), force, limits)
     else:
 
         def carefully(_: spectrum.Solved) -> spectrum.Solved:
@@ -67,6 +72,40 @@ def _balance(model: Model, force: Array, limits: Limits) -> tuple[Array, Array]:
         step, _, _, adrift, sound = once(limits.trusted & ~plain.sound, carefully, plain)
         solved = sound & ~adrift & (len(force) <= limits.max_iter)
     return peak * ravel(model.tree(step)), solved
+
+
+def _by_products(system: krylov.System, force: Array, limits: Limits) -> tuple[Array, Array]:
+    """The step for many unknowns. The true Hessian finishes what a stand-in for it leaves."""
+    model, b = system.model, system.load(force)
+    goal = limits.tol**2 * vectors.dot(system.face.free * force, force / system.diagonal)
+    step, budget = 0 * b, jnp.where(limits.trusted, limits.max_iter, 0)
+    if limits.stand_ins and (plan := make_plan(model.problem, model.point.x, False)):
+        step, b = _refine(system, cheap_hessian(model, plan[-1]), b, goal, budget)
+    found = system.solve(b, lambda it: (it.square > goal) & (it.steps < budget))
+    return step + system.root * found.answer, found.square <= goal
+
+
+def _refine(
+    system: krylov.System, cheap: CheapHessian, b: Array, goal: Array, budget: Array
+) -> tuple[Array, Array]:
+    """A step from solves with the stand-in, and the right side that it leaves in the true system."""
+    stand_in = system._replace(model=system.model.through(cheap.product))
+
+    def size(b: Array) -> Array:
+        return vectors.dots((b, b / (system.model.steps * system.diagonal)))[0]
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        step, b, square, budget = carry
+        aim = jnp.maximum(goal / 4, cheap.resolution**2 * square)
+        found = stand_in.solve(b, lambda it: (it.square > aim) & (it.steps < budget))
+        change = system.root * found.answer
+        left = found.residual - system.load(system.model.times(change) - found.extra)
+        better = step + change, left, size(left), budget - found.steps
+        worth = better[2] < _WORTH_REPEATING**2 * square
+        return vectors.where(worth, better, (step, b, square, 0 * budget))
+
+    first = 0 * b, b, size(b), jnp.where(cheap.holds, budget, 0)
+    return lax.while_loop(lambda c: (c[2] > goal) & (c[3] > 0), improve, first)[:2]
 
 
 def solve_fixed_point_system(

@@ -66,7 +66,7 @@ class Matrix(Operator):
 
     def load(self, wanted: Array, columns: int, share: float) -> Array:
         """The share of the room in `take_columns` that the `wanted` columns would fill."""
-        return wanted.sum() / columns
+        return wanted.sum(dtype=np.float32) / columns
 
     def take_columns(self, ranks: Array, columns: int, share: float) -> tuple["Matrix", Array]:
         """The matrix of so many columns of the highest ranks, and their indices.

@@ -85,10 +85,12 @@ class System(NamedTuple):
         rounded = self.model.problem.f._given_hessian or self.face.bend is None
         return self.model.eps * (8 if rounded else 1 / 64)
 
-    def solve(
-        self, force: Array, unfinished: Callable[[Iterate], Array], real: bool = False
-    ) -> Iterate:
-        """Balance a force. The answer is a step in x / root, and the extra its change of gradient.
+    def load(self, force: Array) -> Array:
+        """The right side of the system that balances a force."""
+        return self.face.project(self.root * force)
+
+    def solve(self, b: Array, unfinished: Callable[[Iterate], Array], real: bool = False) -> Iterate:
+        """The answer is a step in x / root, and the extra its change of gradient.
 
         For a `real` step, the kinks that it crosses are counted.
         """
@@ -103,7 +105,6 @@ class System(NamedTuple):
         def crosses(answer: Array) -> Array:
             return model.kinks(face.z, root * answer)[0] < 1 if real else jnp.zeros_like(answer)
 
-        b = face.project(root * force)
         return conjugate_gradients(
             apply, b, model.steps * self.diagonal, unfinished, self.floor, crosses
         )
@@ -136,13 +137,13 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
         enough = jnp.maximum(jnp.maximum(floor, goal**2), share**2 * first)
         return (it.square > enough) & (it.extent < limits.length**2)
 
-    real = system.solve(force, lambda it: unfinished(it) & (it.steps < limits.products), real=True)
+    real = system.solve(system.load(force), lambda it: unfinished(it) & (it.steps < limits.products), real=True)
     step, left, cut = system.root * real.answer, jnp.sqrt(real.square), real.flagged > 0
     flatness = jnp.minimum(real.flatness, memory.flatness)
     near = jnp.sqrt(real.extent) + jnp.where(left > noise, left / flatness, 0) <= allowed
     probed = (near | limits.wary) & (limits.products > 0) & ~known & ~loose
     probe = system.solve(
-        weights * irregular,
+        system.load(weights * irregular),
         lambda it: probed & (it.square > _PROBE_SHARE**2 / 3) & (it.steps < limits.products),
     )
     flatness = jnp.where(probed, jnp.minimum(probe.flatness, real.flatness), flatness)

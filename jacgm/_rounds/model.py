@@ -5,6 +5,7 @@ the steps and P the Jacobian of the prox, made symmetric by sqrt(T), the face's 
 range of P, and Psi curves along them by P^-1 - I. So a Newton step needs nothing but the prox.
 """
 
+import copy
 from typing import NamedTuple
 
 import jax
@@ -154,6 +155,12 @@ class Model:
         if self.matrix is not None:
             return jnp.matmul(self.matrix, v, precision="highest")
         return self.flat_gradient(unravel(self._product(ravel(self.tree(v))), self.point.x))
+
+    def through(self, product: Map) -> "Model":
+        """The model with another way to multiply by the Hessian."""
+        model = copy.copy(self)
+        model._product = product
+        return model
 
     def gram(self, basis: Array) -> Array:
         """The Hessian in a basis, given as rows, to the precision of each product."""

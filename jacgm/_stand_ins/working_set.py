@@ -41,7 +41,7 @@ class WorkingSet(NamedTuple):
 
     def lacks(self, pressure: Array) -> Array:
         """Whether a column outside the set wants to enter."""
-        return jnp.any(pressure.at[self.chosen].set(0, mode="drop") > 1)
+        return jnp.max(pressure.at[self.chosen].set(0, mode="drop")) > 1
 
     def may_lack(self, x: PyTree, pressure: Array) -> Array:
         """Whether one is likely to, once those in the set have entered x."""
