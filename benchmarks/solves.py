@@ -72,7 +72,8 @@ def runner(problem, form, shape=None):
     A, y, rows = problem.A, problem.y, problem.rows
     m, n = A.shape
     if shape:
-        A = np.pad(A, ((0, shape[0] - m), (0, shape[1] - n)))
+        # The extra rows repeat the last. In a row of zeros, exp of the intercept may overflow.
+        A = np.pad(np.pad(A, ((0, shape[0] - m), (0, 0)), "edge"), ((0, 0), (0, shape[1] - n)))
         y, rows = (np.pad(v, (0, shape[0] - m)) for v in (y, problem.row_weights))
     double = problem.precision == "float64"
     with jax.enable_x64(double):

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jacgm._operators.base import Matrix
+from jacgm._operators.dense import Dense
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
 
@@ -41,6 +43,13 @@ class Columns(NamedTuple):
     def can_centre(self, x: PyTree) -> bool:
         """Whether the intercept can absorb the means of the columns."""
         return self.intercept and x[1].shape == x[0].shape[1:] and self.A.dtype.kind != "c"
+
+    def whole(self, x: PyTree) -> Array | None:
+        """The map as one array, if A is dense and x a real vector of its type."""
+        alike = all(v.dtype == self.A.dtype for v in jax.tree.leaves(x)) and self.A.dtype.kind == "f"
+        if not isinstance(self.A, Dense) or not alike or self.coefficients(x).ndim > 1:
+            return None
+        return jnp.pad(self.A.values, ((0, 0), (0, int(self.intercept))), constant_values=1)
 
     def moments(self, weights: Array, centre: bool) -> Moments:
         """Measure the columns. Weights on the entries of a row count by their mean."""

@@ -69,15 +69,18 @@ def linearize(f: Loss, p: Point) -> tuple[PyTree, Map]:
     return gradient, lambda v: vectors.finite_or_zero(product(v))
 
 
-def gram(f: Loss, p: Point, product: Map, basis: Array) -> Array:
-    """The Hessian in a basis, given as rows."""
+def gram(f: Loss, p: Point, product: Map, basis: Array | None = None) -> Array:
+    """The Hessian in a basis, given as rows; by default, in the entries of x."""
+    rows = jnp.eye(vectors.real_size(p.x), dtype=vectors.scalar_dtype(p.x)) if basis is None else basis
     image_size = sum(leaf.size for leaf in jax.tree.leaves(p.image))
-    if f._is_smooth(p) and image_size * len(basis) <= _BLOCK and (bend := f._image_curvature(p)):
+    if f._is_smooth(p) and image_size * len(rows) <= _BLOCK and (bend := f._image_curvature(p)):
         # From the images alone, which takes half the products and keeps flat directions flat.
-        images = jax.vmap(lambda v: f._image(unravel(v, p.x)))(basis)
-        matrix = vectors.pairwise_dots(images, jax.vmap(bend)(images))
+        images = f._columns.whole(p.x) if basis is None and f._columns else None
+        if images is None:
+            images = jax.vmap(lambda v: f._image(unravel(v, p.x)), 0, -1)(rows)
+        matrix = vectors.pairwise_dots(images, jax.vmap(bend, -1, -1)(images))
     else:
-        matrix = jnp.matmul(basis, _products(f, p, product, basis).T, precision="highest")
+        matrix = jnp.matmul(rows, _products(f, p, product, rows).T, precision="highest")
     return vectors.finite_or_zero(matrix + matrix.T) / 2
 
 
@@ -95,8 +98,7 @@ def _products(f: Loss, p: Point, product: Map, rows: Array) -> Array:
 def measure(problem: Problem, p: Point, product: Map, few: bool, before: PyTree = 1.0) -> Curvature:
     """The curvature at p, with the matrix if `few`. An estimated diagonal starts from `before`."""
     f, x, products = problem.f, p.x, jnp.int32(0)
-    size, dtype = vectors.real_size(x), vectors.scalar_dtype(x)
-    matrix = gram(f, p, product, jnp.eye(size, dtype=dtype)) if few else None
+    matrix = gram(f, p, product) if few else None
     if known := f._diagonal(p, centre=problem.can_centre(x)):
         diagonal, mean = known
         entries = vectors.ravel_factors(diagonal, x)
@@ -104,7 +106,7 @@ def measure(problem: Problem, p: Point, product: Map, few: bool, before: PyTree 
         entries, mean = jnp.abs(jnp.diagonal(matrix)), None
     else:
         (entries, products), mean = _balance(f, p, product, vectors.ravel_factors(before, x)), None
-    products += 0 if matrix is None else size
+    products += 0 if matrix is None else len(matrix)
     return Curvature(*positive(entries, x), mean, matrix, products)
 
 

@@ -1,7 +1,7 @@
 """The model's minimiser for few unknowns, by factoring the Hessian on one face after another.
 
-A plain factorisation serves while the face's condition number is below 1 / sqrt(eps). Beyond that,
-and for any doubt, `spectrum` takes over.
+A plain factorisation serves while it gives the step to five digits, or to half of those that there
+are. Beyond that, and for any doubt, `spectrum` takes over.
 """
 
 from collections.abc import Callable
@@ -18,6 +18,9 @@ from jacgm._rounds.spectrum import Solved
 from jacgm._support import vectors
 from jacgm._support.control import once, packed_loop
 from jacgm._support.vectors import Map
+
+# The relative error that a step may have. The next look corrects it.
+_STEP_ERROR = 1e-5
 
 
 class _Walk(NamedTuple):
@@ -53,7 +56,7 @@ def estimate(model: Model, wanted: Array, wary: Array, lean: bool) -> Estimate:
         )
 
     def solve(face: Face, pull: Array) -> Solved:
-        return solve_plainly(model, face, -(pull + face.slope))
+        return solve_plainly(model, face, -(pull + face.slope), _STEP_ERROR)
 
     plain = _walk(model, model.gradient, model.times, solve, wanted & ~wary)
     return plain if lean else once(wanted & ~plain.sure, carefully, plain)
@@ -107,8 +110,8 @@ def _walk(
     )
 
 
-def solve_plainly(model: Model, face: Face, force: Array) -> Solved:
-    """The step along the face that balances `force`.
+def solve_plainly(model: Model, face: Face, force: Array, error: float = 0) -> Solved:
+    """The step along the face that balances `force`; `sound` if within `error`, or sqrt(eps).
 
     The response to an irregular force shows the condition number, and what rounding does to x.
     """
@@ -135,6 +138,6 @@ def solve_plainly(model: Model, face: Face, force: Array) -> Solved:
     noise, gain, worst = vectors.reduce(
         [(model.eps * sizes + face.blur * scale) ** 2, step * scale * force], [jnp.abs(response)]
     )
-    noise, sound = jnp.sqrt(noise / len(force)), (worst < model.eps**-0.5) & (gain >= 0)
-    no = jnp.asarray(False)
+    sound = (worst * model.eps < max(error, model.eps**0.5)) & (gain >= 0)
+    noise, no = jnp.sqrt(noise / len(force)), jnp.asarray(False)
     return Solved(scale * step, scale * noise * jnp.abs(response), no, no, sound)

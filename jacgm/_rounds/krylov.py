@@ -102,12 +102,18 @@ class System(NamedTuple):
             own = w - d if face.bend is None else model.steps * face.bend * d
             return face.project(root * push + own), d, push
 
-        def crosses(answer: Array) -> Array:
-            return model.kinks(face.z, root * answer)[0] < 1 if real else jnp.zeros_like(answer)
-
+        flags = self._crossings() if real else jnp.zeros_like
         return conjugate_gradients(
-            apply, b, model.steps * self.diagonal, unfinished, self.floor, crosses
+            apply, b, model.steps * self.diagonal, unfinished, self.floor, flags
         )
+
+    def _crossings(self) -> Callable[[Array], Array]:
+        """Which entries an answer takes across a kink."""
+        model, z, root = self.model, self.face.z, self.root
+        if self.face.bend is None:
+            return lambda answer: model.kinks(z, root * answer)[0] < 1
+        up, down = (model.kinks(z, d)[0] for d in (root, -root))
+        return lambda answer: (answer > up) | (-answer > down)
 
 
 def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Memory]:

@@ -40,6 +40,7 @@ class _Setting(NamedTuple):
     Attributes:
         fixed: the metric of a run that is not rescaled.
         constant: the curvature, if f is quadratic.
+        metric: that of every round, if it cannot change.
         origin: sizes that stand in for those of x if 0 is a minimiser, and else 0.
     """
 
@@ -48,6 +49,7 @@ class _Setting(NamedTuple):
     rules: Rules
     fixed: Metric
     constant: Curvature | None
+    metric: Metric | None
     origin: Numeric
 
 
@@ -61,7 +63,7 @@ class _Round(NamedTuple):
     """
 
     run: Run
-    metric: Metric
+    metric: Metric | None
     pace: pace.Pace
     review: verdict.Review
     memory: krylov.Memory
@@ -96,10 +98,13 @@ def solve(
     worth = jnp.where(_hints.are_rough(run.hints), 0, 1 / metric.stretch)
     run = run._replace(ledger=vectors.scale(worth, run.ledger))
 
-    setting = _Setting(problem, method, rules, fixed, found if f._quadratic else None, origin)
+    # A metric that the loop does not carry is computed once, and shared by a batch.
+    settled = rules.rescale is False or (f._quadratic and f._columns is not None)
+    constant, kept = found if f._quadratic else None, _kept(problem, rules, found)
+    setting = _Setting(problem, method, rules, fixed, constant, metric if settled else None, origin)
     memory = krylov.Memory(jnp.ones_like(run.value), run.value * jnp.nan)
     records = pace.begin(rules), verdict.begin(run.value), memory
-    first = _Round(run, metric, *records, f._anchor, _kept(problem, rules, found), jnp.int32(0))
+    first = _Round(run, None if settled else metric, *records, f._anchor, kept, jnp.int32(0))
     end = packed_loop(
         lambda r: in_kernels(r.run.status == RUNNING), lambda r: _round(setting, r), first
     )
@@ -109,7 +114,7 @@ def solve(
 def _round(setting: _Setting, old: _Round) -> _Round:
     rules, problem = setting.rules, setting.problem
     problem = problem._replace(f=problem.f._at(old.anchor))
-    problem, method = variables.in_metric(problem, setting.method, old.metric)
+    problem, method = variables.in_metric(problem, setting.method, _metric(setting, old))
     run = pace.advance(problem, method, old.run, rules, old.pace, old.review.residual)
     ended = rules.rough & (run.status == RUNNING)
     run = run._replace(status=jnp.where(ended, Status.MAX_ITER.value, run.status))
@@ -143,7 +148,9 @@ def _look(
         wanted = rules.newton & (status == RUNNING)
         run, whole = newton.offer(model, method, run, estimate, wanted, sizes.noise)
 
-    metric = variables.choose(problem, rules.rescale, setting.fixed, found, gradient, run.value)
+    metric = old.metric and variables.choose(
+        problem, rules.rescale, setting.fixed, found, gradient, run.value
+    )
     run = choose(rules.rescale, lambda: variables.rescaled(run), lambda: run)
     records = pace.following(old.pace, run, rules, review.residual, whole), review, memory
     return _Round(
@@ -173,6 +180,12 @@ def _estimate(
         wary=wary,
     )
     return krylov.estimate(model, old.memory, limits)
+
+
+def _metric(setting: _Setting, last: _Round) -> Metric:
+    metric = setting.metric or last.metric
+    assert metric is not None
+    return metric
 
 
 def _kept(problem: Problem, rules: Rules, found: Curvature) -> Curvature | None:
@@ -217,7 +230,8 @@ def _solution(setting: _Setting, end: _Round) -> Solution:
 
     def at_rest() -> State:
         """The state in the metric in which it would be resumed."""
-        steps = end.metric.steps if end.metric.mean is None else end.metric.steps[0]
+        metric = _metric(setting, end)
+        steps = metric.steps if metric.mean is None else metric.steps[0]
         L, method = state.L / vectors.least(steps), setting.method
         return State(state.x, vectors.zeros_like(state.x), L, method._t0(L), method._q(L))
 

@@ -15,8 +15,8 @@ from jacgm.methods._base import Method
 # The face counts as found once it has been steady for this many iterations: about what a look and
 # the shortest Newton solve cost, so that neither a wait nor a false start wastes much.
 PATIENCE = 8
-# A round waits for that at most this many times as long.
-_LONGEST_WAIT = 8
+# A round waits for that at most this many times as long; less where a look finds the face itself.
+_LONGEST_WAIT, _LONGEST_WAIT_IF_FEW = 8, 2
 # Without Newton steps, a round is the iterations so far over this, which bounds the waste.
 _ROUND_SHARE = 4
 # A step is shorter than the error by the condition number, so it must promise well within tol.
@@ -51,7 +51,8 @@ def advance(
     """One round's iterations. `residual` is only shown."""
     start = run.iterations
     length = jnp.maximum(start // _ROUND_SHARE, PATIENCE)
-    length = jnp.where(rules.newton | rules.rough, _LONGEST_WAIT * pace.patience, length)
+    wait = _LONGEST_WAIT_IF_FEW if rules.few else _LONGEST_WAIT
+    length = jnp.where(rules.newton | rules.rough, wait * pace.patience, length)
     length = jnp.minimum(length, rules.max_iter - start)
 
     def wanted(run: Run) -> Array:

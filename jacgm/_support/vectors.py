@@ -146,10 +146,10 @@ def reduce(sums: Sequence[Array] = (), peaks: Sequence[Array] = ()) -> tuple[Arr
 
 
 def pairwise_dots(a: PyTree, b: PyTree) -> Array:
-    """The inner products of two stacks of vectors. If those are sharded, the result is not."""
+    """The inner products of vectors stacked along the last axis. The result is not sharded."""
 
     def of_leaves(u: Array, v: Array) -> Array:
-        axes = (tuple(range(1, u.ndim)),) * 2
+        axes = (tuple(range(u.ndim - 1)),) * 2
         return jnp.tensordot(u.conj(), v, axes, precision="highest", out_sharding=whole(u)).real
 
     return total(jax.tree.leaves(jax.tree.map(of_leaves, a, b)))
