@@ -81,4 +81,4 @@ def advance(
         watch(run)
         return attempt(problem, method, run)
 
-    return packed_loop(lambda run: (run.status == RUNNING) & wanted(run), body, run)
+    return packed_loop(lambda run: (run.status == RUNNING) & wanted(run), body, run, uneven=True)

@@ -39,8 +39,7 @@ class Dense(Matrix):
         return self.values.dtype
 
     def apply(self, x: PyTree) -> Array:
-        # With x first, `vmap` leaves the batch in front, and XLA has nothing to transpose.
-        return jnp.tensordot(x, self.values, ((0,), (1,)), precision=_PRECISION).T
+        return jnp.matmul(self.values, x, precision=_PRECISION)
 
     def adjoint(self, r: Array, like: PyTree) -> PyTree:
         # r A, not A.T r: inside a loop, XLA's CPU backend may transpose A on every pass.

@@ -1,7 +1,8 @@
 """Work through a large batch in pieces.
 
 Under `vmap`, every instance pays for as many trials as the slowest one. In pieces, it pays for the
-slowest of its piece, and a piece's data stays in the cache from one trial to the next.
+slowest of its piece, and a piece's data stays in the cache from one trial to the next. Where
+the instances share their matrices, they stay together, and only the `stragglers` go on apart.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxprs_in_params
 
+from jacgm._support import stragglers
 from jacgm._support.arrays import PyTree, is_traced
 
 _PIECE = 64  # enough instances to fill vector units
@@ -39,7 +41,8 @@ def in_pieces(fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
 
     @single.def_vmap
     def batched(size: int, is_batched: Any, inputs: PyTree) -> tuple[PyTree, PyTree]:
-        mapped = jax.vmap(evaluate, jax.tree.map(lambda b: 0 if b else None, tuple(is_batched)))
+        axes = jax.tree.map(lambda b: 0 if b else None, tuple(is_batched))
+        mapped = jax.vmap(evaluate, axes)
 
         def piece(i: Any) -> PyTree:
             def cut(leaf: Array, b: bool) -> Array:
@@ -51,10 +54,12 @@ def in_pieces(fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
         own_matrices = any(
             b and v.ndim > 2 for v, b in zip(jax.tree.leaves(inputs), flags, strict=True)
         )
-        # With a shared matrix, one large product is faster than many small ones. An exported
-        # program may not know its size.
-        if not isinstance(size, int) or size < 4 * _PIECE or not own_matrices:
+        # An exported program may not know its size.
+        if not isinstance(size, int) or size < 4 * _PIECE:
             results = mapped(inputs)
+        elif not own_matrices:  # then one large product is faster than many small ones
+            with stragglers.set_apart():
+                results = jax.vmap(fn, axes)(inputs)
         else:
             # A slice that would pass the end starts earlier, so the last piece may overlap.
             pieces = -(-size // _PIECE)

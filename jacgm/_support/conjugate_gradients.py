@@ -86,4 +86,4 @@ def conjugate_gradients(
     (square,) = dots((b, b / diagonal))
     origin, zero, no = jnp.zeros_like(b), jnp.zeros_like(square), jnp.asarray(False)
     first = Iterate(origin, origin, b, b / diagonal, square, zero, zero, zero, no, jnp.int32(0))
-    return packed_loop(continues, improve, first)
+    return packed_loop(continues, improve, first, uneven=True)

@@ -9,21 +9,24 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jacgm._support import vectors
+from jacgm._support import stragglers, vectors
 from jacgm._support.arrays import Numeric, PyTree
 
 
 def packed_loop(
-    going: Callable[[PyTree], Array], body: Callable[[PyTree], PyTree], first: PyTree
+    going: Callable[[PyTree], Array],
+    body: Callable[[PyTree], PyTree],
+    first: PyTree,
+    uneven: bool = False,
 ) -> PyTree:
     """`lax.while_loop`, with the scalars of each type carried as one vector.
 
-    On the CPU, XLA compiles a kernel for each array that a loop carries, at about 10 ms each.
+    On the CPU, XLA compiles a kernel for each array that a loop carries, at about 10 ms each. An
+    `uneven` loop is one that some instances of a batch stay in much longer than others.
     """
     pack, unpack = _packing(first)
-    return unpack(
-        lax.while_loop(lambda c: going(unpack(c)), lambda c: pack(body(unpack(c))), pack(first))
-    )
+    loop = stragglers.while_loop if uneven else lax.while_loop
+    return unpack(loop(lambda c: going(unpack(c)), lambda c: pack(body(unpack(c))), pack(first)))
 
 
 def unless(condition: Numeric, fn: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
