@@ -8,6 +8,7 @@ from jax import Array
 from jacgm._iteration.measure import QUIET, Measure
 from jacgm._problem import Problem
 from jacgm._results import RUNNING, Status
+from jacgm._support.vectors import finite_or_zero
 from jacgm.methods._base import Method
 from jacgm.prox._custom import projects
 
@@ -109,7 +110,11 @@ def _next_estimate(search: Search, method: Method, m: Measure, accepted: Array) 
     # An L above anything that f or psi accounts for may be what makes the step quiet.
     too_high = (m.work + search.steepest > 0) & ((L - search.steepest) * m.size**2 > m.work)
     lowered = jnp.where(m.quiet & ~too_high, L, admissible(method, method.r_d * L))
-    return jnp.where(accepted, lowered, method.r_u * L)
+    raised = method.r_u * L
+    if method._leaps is not False:  # to where backtracking would end, on average
+        needed = jnp.where(method._leaps & ~m.murky, finite_or_zero(m.curvature), 0)
+        raised = jnp.maximum(raised, jnp.sqrt(method.r_u) * needed)
+    return jnp.where(accepted, lowered, raised)
 
 
 def _improves(m: Measure, value: Array, L: Array, eps: float) -> Array:

@@ -73,3 +73,13 @@ def chunked(
     held[slots], index[slots] = labels, position
     chunks = Chunks(held.reshape(-1, width), index.reshape(-1, width), owner)
     return chunks, slots, counts.astype(np.int32)
+
+
+def interleaved(chunks: Any) -> Chunks:
+    """Every line's first chunk, then every second one, and so on.
+
+    Neighbours then read nearby places, which stay in the cache, and add to different lines.
+    """
+    rank = np.arange(len(chunks.owner)) - np.searchsorted(chunks.owner, chunks.owner)
+    order = np.argsort(rank, kind="stable")
+    return Chunks(*(part[order] for part in chunks))

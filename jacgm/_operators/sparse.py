@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.experimental import sparse as jax_sparse
 
 from jacgm._operators.base import IN_BOUNDS, Matrix, require_finite
-from jacgm._operators.chunks import Chunks, chunked
+from jacgm._operators.chunks import Chunks, chunked, interleaved
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_inexact, is_traced
 from jacgm._support.control import most, once
@@ -127,28 +127,37 @@ class Sparse(_ByColumns):
         owner = jnp.where(used, owner, 0)
         shifts = (self._starts + self._counts)[chosen] - filled
         source = jnp.where(used, shifts.at[owner].get(**IN_BOUNDS) + slots, 0)
-        values, places = (part.at[source].get(**IN_BOUNDS) for part in self.by_column[:2])
-        chunks = Chunks(jnp.where(used[:, None], values, 0), places, owner)
-        stacked = jax.tree.map(lambda part: part.reshape(blocks, block, *part.shape[1:]), chunks)
-        part = Selection((self.shape[0], columns), stacked, -(-jnp.sum(used) // block))
+        plan = [part.reshape(blocks, block) for part in (source, used, owner)]
+        part = Selection((self.shape[0], columns), self.by_column, *plan)
         return part, jnp.where(held, chosen, n)
 
 
 class Selection(_ByColumns):
     """Some columns in a stack of blocks. Its size is static, but products stop after those `used`."""
 
-    def __init__(self, shape: tuple[int, int], blocks: Chunks, used: Array) -> None:
-        self._shape, self.by_column, self.used = shape, blocks, most(used)
+    def __init__(
+        self, shape: tuple[int, int], chunks: Chunks, source: Array, used: Array, owner: Array
+    ) -> None:
+        """Copy the `chunks` at `source` into the slots that are `used`, which come first."""
+
+        def copy_block(i: Array, blocks: list[Array]) -> list[Array]:
+            values, places = (part.at[_block(source, i)].get(**IN_BOUNDS) for part in chunks[:2])
+            values = jnp.where(_block(used, i)[:, None], values, 0)
+            return [blocks[0].at[i].set(values), blocks[1].at[i].set(places)]
+
+        self._shape, self.used = shape, most(jnp.sum(used[:, 0]))
+        empty = [jnp.empty((*source.shape, part.shape[1]), part.dtype) for part in chunks[:2]]
+        self.by_column = Chunks(*lax.fori_loop(0, self.used, copy_block, empty), owner)
 
     def _add_up(self, how: Callable[..., Array], x: Array, length: int) -> Array:
         def add_block(i: Array, result: Array) -> Array:
-            block = (
-                lax.dynamic_index_in_dim(part, i, keepdims=False, allow_negative_indices=False)
-                for part in self.by_column
-            )
-            return how(Chunks(*block), x, result)
+            return how(Chunks(*(_block(part, i) for part in self.by_column)), x, result)
 
         return lax.fori_loop(0, self.used, add_block, self._zeros(length, x))
+
+
+def _block(stack: Array, i: Array) -> Array:
+    return lax.dynamic_index_in_dim(stack, i, keepdims=False, allow_negative_indices=False)
 
 
 def is_sparse(A: object) -> bool:
@@ -183,7 +192,8 @@ def as_sparse(A: Any, name: str) -> Sparse:
     row_plan, _, _ = chunked(slots, rows, columns, shape, padding=by_column.values.size)
     xp = jnp if is_traced(values) else np
     padded = xp.concatenate([xp.asarray(values), xp.zeros(1, values.dtype)])
-    return Sparse(shape, by_column._replace(values=padded[by_column.values]), row_plan, counts)
+    by_column = by_column._replace(values=padded[by_column.values])
+    return Sparse(shape, by_column, interleaved(row_plan), counts)
 
 
 def _triplets(A: Any, name: str) -> tuple[Numeric, Numeric, Numeric]:

@@ -51,7 +51,7 @@ def is_few(x: PyTree) -> bool:
 def linearize(f: Loss, p: Point) -> tuple[PyTree, Map]:
     """The gradient at p, and the product with the Hessian there, of vectors as `ravel` gives."""
     if f._is_smooth(p):
-        gradient, change = jax.linearize(f._gradient, p)
+        gradient, change = f._linearized(p)
 
         def product(v: Array) -> Array:
             return ravel(change(f._tangent(unravel(v, p.x))))

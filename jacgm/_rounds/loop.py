@@ -78,6 +78,8 @@ def solve(
     """Solve a prepared problem from a lifted start. Also return x with its image."""
     problem, free = unpacked(problem), rules.rescale | rules.newton
     rules = rules._replace(newton=problem.psi._has_faces(start.x) and rules.newton)
+    if problem.f._quadratic:  # then no step meets more curvature than there is near x
+        method = method._replace(_leaps=rules.rescale)
     fixed = variables.fixed_metric(problem, method, start.x, rules.sizes, rules.by_columns)
     run = choose(
         rules.rescale,

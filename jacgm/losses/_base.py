@@ -103,6 +103,10 @@ class Loss(Module):
         """The direction of steepest ascent, which for complex x is the conjugate of JAX's."""
         raise NotImplementedError
 
+    def _linearized(self, p: Point) -> tuple[PyTree, Callable[[Point], PyTree]]:
+        """The gradient, and its change with a small change of the point."""
+        return jax.linearize(self._gradient, p)
+
     def _fine_gradient(self, like: PyTree) -> vectors.Map | None:
         """The gradient as a function of x with no rounding in its sums, if that can be had."""
         return None

@@ -93,6 +93,11 @@ class Outer(Linear):
     def _gradient(self, p: Point) -> PyTree:
         return self._pull_back(self._slope(p.image), p.x)
 
+    def _linearized(self, p: Point) -> tuple[PyTree, Callable[[Point], PyTree]]:
+        # JAX would keep the pieces of A that its adjoint reads, which copies a sparse matrix.
+        slope, bend = jax.linearize(self._slope, p.image)
+        return self._pull_back(slope, p.x), lambda v: self._pull_back(bend(v.image), p.x)
+
     def _fine_gradient(self, like: PyTree) -> vectors.Map | None:
         complex_parts = any(map(jnp.iscomplexobj, jax.tree.leaves((self, like, self._image(like)))))
         if not isinstance(self.A, Dense) or complex_parts or self.A.values.size > MOST_ENTRIES:

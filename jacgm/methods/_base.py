@@ -37,6 +37,7 @@ class Method(Module):
     L0: Numeric
     mu_f: Numeric
     mu_psi: Numeric
+    _leaps: Numeric = False  # whether a failed trial raises L straight to the curvature it met
     _extra_calls = 0  # of the gradient and of the prox, in each trial, beyond the step itself
 
     def __init__(
