@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -72,7 +73,7 @@ def minimize(
 
 
 def _run(task: Task, options: Options) -> Solution:
-    """Outside a trace, first try a lean program, which compiles in half the time.
+    """Outside a trace, first try a lean program, which compiles much sooner.
 
     It is the start of the whole one, so the answer is the same. Once it has fallen short, problems
     of that type go straight to the whole program.
@@ -80,20 +81,21 @@ def _run(task: Task, options: Options) -> Solution:
     leaves, structure = jax.tree.flatten((task, options))
     if is_traced((leaves, jnp.zeros(()))) or options.progress:
         return compiled(_minimize, task, options)
-    shortfalls = _shortfalls(structure, tuple(map(jax.typeof, leaves)))
-    if shortfalls:
+    record = _record(structure, tuple(map(jax.typeof, leaves)))
+    if record.fell_short:
         return compiled(_minimize, task, options)
     tried = compiled(_minimize, task, options._replace(lean=True))
     if UNFINISHED not in status_codes(tried.status):
         return tried
-    shortfalls.append(True)
+    record.fell_short = True
     solution = compiled(_minimize, task, options)
     return solution._replace(counts=solution.counts.plus(tried.counts))
 
 
 @functools.lru_cache(MAX_PROGRAMS)
-def _shortfalls(structure: Any, types: tuple[Any, ...]) -> list[bool]:
-    return []
+def _record(structure: Any, types: tuple[Any, ...]) -> SimpleNamespace:
+    """What is remembered of a type of problem."""
+    return SimpleNamespace(fell_short=False)
 
 
 def warn_on_failure(solution: Solution, inputs: PyTree) -> Solution:

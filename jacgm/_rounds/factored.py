@@ -123,7 +123,7 @@ def solve_plainly(model: Model, face: Face, force: Array, error: float = 0) -> S
         system = jnp.where(face.free & face.free[:, None], hessian, 0)
         system += identity * jnp.where(face.free, face.bend * scale**2, 1)
         forces = jnp.where(face.free, jnp.stack([scale * force, probe]), 0)
-        factor = lax.linalg.cholesky(system, symmetrize_input=False)
+        factor = lax.linalg.cholesky(system.T, symmetrize_input=False)  # LAPACK goes by columns
         step, response = cho_solve((factor, True), forces.T).T
     else:
         # (I - P + P K) d = P T force, with K = T H, in variables that give H a unit diagonal.

@@ -64,11 +64,16 @@ class Gram(Loss):
         return self._columns.lay_out(diagonal, self.mass, p.x), self.mean
 
     def _anchored(self, p: Point) -> tuple[Self, Point]:
-        value, gradient = self.f._value_and_gradient(self.f._lift(p.x))
+        exact = self.f._lift(p.x)
+        return self.anchored_at(exact, self.f._gradient(exact))
+
+    def anchored_at(self, p: Point, gradient: PyTree) -> tuple[Self, Point]:
+        """`_anchored`, at a point of the true f whose gradient is known."""
         if self.mean is not None:  # a constant column has the intercept's slope, but for rounding
             varying = self._diagonal(p, True)[0][0] > 0
             gradient = jnp.where(varying, gradient[0], self.mean * gradient[1]), gradient[1]
-        return self._at(_Anchor(p.x, value, gradient)), Point(p.x, vectors.sub(p.x, p.x))
+        anchor = _Anchor(p.x, self.f._value(p), gradient)
+        return self._at(anchor), Point(p.x, vectors.sub(p.x, p.x))
 
     def _at(self, anchor: PyTree) -> Self:
         return self._replace(_anchor=anchor)

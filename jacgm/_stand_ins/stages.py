@@ -118,16 +118,16 @@ def _after(problem: Problem, stage: Stage, found: Solution, point: Point) -> Sta
 
 
 def _stand_in(
-    problem: Problem, gram: Gram | None, method: Method, rules: Rules, start: Point
+    problem: Problem, gram: Gram | None, method: Method, rules: Rules, start: Launch
 ) -> tuple[Solution, Point]:
     """Solve a problem, through its Gram matrix if there is one."""
     rescale = rules.rescale is not False or rules.sizes is not None
     rules = rules._replace(few=False, sizes=None, rescale=rescale)
     if gram is None:
-        found, point = loop.solve(problem, method, start, rules)
+        found, point = loop.solve(problem, method, start.point, rules)
     else:
         # The values of a Gram model are rounded too coarsely for the monotone rule.
-        model, anchor = gram._anchored(start)
+        model, anchor = gram.anchored_at(*start)
         method = method._replace(monotone=False)
         found, _ = loop.solve(problem._replace(f=model), method, anchor, rules)
         point = problem.f._lift(found.x)
@@ -145,7 +145,7 @@ def _kept(old: Stage, new: Stage) -> Stage:
 
 def _all_columns(problem: Problem, gram: Gram, method: Method, rules: Rules, stage: Stage) -> Stage:
     rules = rules._replace(max_iter=jnp.where(stage.solution.status == RUNNING, rules.max_iter, 0))
-    found, point = _stand_in(problem, gram, method, rules, stage.launch.point)
+    found, point = _stand_in(problem, gram, method, rules, stage.launch)
     return _kept(stage, _after(problem, stage, found, point))
 
 
@@ -157,7 +157,9 @@ def _one_set(problem: Problem, method: Method, level: Level, rules: Rules, stage
     left = rules.max_iter - stage.solution.iterations
     rules = rules._replace(max_iter=left, rough=rough)  # a set that lacks columns is no answer
     gram = Gram(chosen.problem.f, start, problem.can_centre(x)) if level.gram else None
-    found, point = _stand_in(chosen.problem, gram, method, rules, start)
+    found, point = _stand_in(
+        chosen.problem, gram, method, rules, Launch(start, chosen.take(gradient))
+    )
 
     x = chosen.put(found.x, x)
     found = found._replace(x=x, state=found.state._replace(x=x, d=vectors.zeros_like(x)))
