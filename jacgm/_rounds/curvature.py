@@ -99,7 +99,9 @@ def measure(problem: Problem, p: Point, product: Map, few: bool, before: PyTree 
     """The curvature at p, with the matrix if `few`. An estimated diagonal starts from `before`."""
     f, x, products = problem.f, p.x, jnp.int32(0)
     matrix = gram(f, p, product) if few else None
-    if known := f._diagonal(p, centre=problem.can_centre(x)):
+    centre = problem.can_centre(x)
+    # The columns tell more than the matrix if they are centred, or if f may be flat just here.
+    if (centre or not (few and f._quadratic)) and (known := f._diagonal(p, centre)):
         diagonal, mean = known
         entries = vectors.ravel_factors(diagonal, x)
     elif matrix is not None:

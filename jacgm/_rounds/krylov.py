@@ -150,7 +150,7 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
     probed = (near | limits.wary) & (limits.products > 0) & ~known & ~loose
     probe = system.solve(
         system.load(weights * irregular),
-        lambda it: probed & (it.square > _PROBE_SHARE**2 / 3) & (it.steps < limits.products),
+        lambda it: probed & (it.least > _PROBE_SHARE**2 / 3) & (it.steps < limits.products),
     )
     flatness = jnp.where(probed, jnp.minimum(probe.flatness, real.flatness), flatness)
     flatness = jnp.maximum(jnp.where(probe.singular, 0, flatness), system.floor)

@@ -17,6 +17,8 @@ class Iterate(NamedTuple):
     Attributes:
         answer, extra: the two linear images of w that are wanted.
         square, extent: the squared lengths of the residual and of the answer.
+        least: the squared length of the shortest residual that so many products could leave. No
+            part of b that S takes to 0 is longer.
         energy: <w, S w>.
         flagged: how many entries of the answer are marked.
         singular: whether the last direction had no curvature beyond rounding, or a negative one.
@@ -29,6 +31,7 @@ class Iterate(NamedTuple):
     direction: Array
     square: Array
     extent: Array
+    least: Array
     energy: Array
     flagged: Array
     singular: Array
@@ -54,18 +57,18 @@ def conjugate_gradients(
     linear image of w. `diagonal` is about that of S, and a curvature below `floor` times it
     is none; by default, below rounding. `flags` marks entries of an answer, to be counted.
     """
-    least = epsilon(b) if floor is None else floor
+    rounding = epsilon(b) if floor is None else floor
 
     def improve(it: Iterate) -> Iterate:
         product, image, extra = apply(it.direction)
         curvature, size = dots((it.direction, product), (image, diagonal * image))
-        length = ratio(it.square, jnp.maximum(curvature, least * size))
+        length = ratio(it.square, jnp.maximum(curvature, rounding * size))
         answer, residual = it.answer + length * image, it.residual - length * product
         square, extent, flagged = reduce(
             [residual**2 / diagonal, diagonal * answer**2, flags(answer)]
         )
         direction = residual / diagonal + square / it.square * it.direction
-        energy, singular = it.energy + length * it.square, curvature <= least * size
+        energy, singular = it.energy + length * it.square, curvature <= rounding * size
         extra = it.extra if extra is None else it.extra + length * extra
         return Iterate(
             answer,
@@ -74,6 +77,7 @@ def conjugate_gradients(
             direction,
             square,
             extent,
+            square * ratio(it.least, it.least + square),
             energy,
             flagged,
             singular,
@@ -85,5 +89,6 @@ def conjugate_gradients(
 
     (square,) = dots((b, b / diagonal))
     origin, zero, no = jnp.zeros_like(b), jnp.zeros_like(square), jnp.asarray(False)
-    first = Iterate(origin, origin, b, b / diagonal, square, zero, zero, zero, no, jnp.int32(0))
+    sizes = square, zero, square, zero, zero
+    first = Iterate(origin, origin, b, b / diagonal, *sizes, no, jnp.int32(0))
     return packed_loop(continues, improve, first, uneven=True)

@@ -107,12 +107,70 @@ def test_batches_derivatives_and_failures_with_a_working_set():
     slope, batch = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))(lams, budgets)
     assert batch.status.tolist() == [Status.CONVERGED, Status.MAX_ITER, *2 * [Status.NON_FINITE]]
     assert batch.iterations[1:].tolist() == [5, 0, 0]
-    x = reference(WIDE, 60)
-    active = WIDE[:, x != 0]
-    assert_allclose(
-        slope[0], -np.linalg.solve(active.T @ active, np.sign(x[x != 0])).sum(), rtol=1e-6
-    )
+    assert_allclose(slope[0], lasso_slope(WIDE, reference(WIDE, 60)), rtol=1e-6)
     assert np.isnan(slope[1:]).all()
+
+
+def lasso_slope(A, x):
+    """The derivative of the coefficients' sum in the weight of L1."""
+    active = A[:, x != 0]
+    return -np.linalg.solve(active.T @ active, np.sign(x[x != 0])).sum()
+
+
+@pytest.mark.slow
+def test_a_batch_of_sparse_working_sets_and_their_derivatives():
+    A = scipy.sparse.random_array((3000, 4000), density=0.01, rng=0, format="csc")
+    A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
+    b = np.random.default_rng(1).normal(size=3000)
+    f = losses.LeastSquares(A, b)
+
+    def solve(lam):
+        solution = minimize(f, jnp.zeros(4000), prox.L1(lam), tol=1e-9)
+        return solution.x.sum(), solution
+
+    # The likely columns fit in a set, then only the support does, and then not even that.
+    lams = max_weight(f, prox.L1(1)) * np.array([0.7, 0.4, 0.2])
+    slopes, batch = jax.vmap(jax.grad(solve, has_aux=True))(lams)
+    sizes = np.count_nonzero(batch.x, axis=1)
+    assert batch.converged.all() and sizes[0] < 100 < sizes[1] < 490 < 500 < sizes[2]
+    for lam, x, slope in zip(lams, batch.x, slopes, strict=True):
+        exact = Lasso(float(lam) / 3000, fit_intercept=False, tol=1e-13).fit(A, b).coef_
+        assert_allclose(x, exact, atol=1e-7)
+        assert_allclose(slope, lasso_slope(A.toarray(), exact), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_derivative_is_right_whether_or_not_the_gram_matrix_resolves_it():
+    rng = np.random.default_rng(0)
+    U, V = (np.linalg.qr(rng.normal(size=(m, 150)))[0] for m in (800, 150))
+    b, c = rng.normal(size=800), rng.normal(size=150)
+
+    @jax.jit
+    def slopes(A, lam):
+        def output(lam):
+            f = losses.LeastSquares(A, b, intercept=True)
+            return c @ minimize(f, (jnp.zeros(150), 0.0), prox.Ridge(lam), tol=1e-8).x[0]
+
+        return jax.grad(output)(lam)
+
+    for least, lam in ((0.1, 1e-2), (1e-5, 1e-8)):
+        A = (U * np.where(np.arange(150) < 3, least, 1)) @ V + 0.01
+        B = A - A.mean(0)
+        H = B.T @ B + lam * np.eye(150)
+        exact = -c @ np.linalg.solve(H, np.linalg.solve(H, B.T @ b))
+        assert_allclose(slopes(A, lam), exact, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(100, 1200), (800, 150)])
+def test_a_traced_nan_in_the_matrix_shows_although_the_start_is_0(shape):
+    A = np.random.default_rng(0).normal(size=shape)
+    A[3, 7] = np.nan
+
+    def solve(A):
+        return minimize(losses.LeastSquares(A, A[:, 0]), jnp.zeros(shape[1]), prox.L1(30))
+
+    assert jax.jit(solve)(A).status == Status.NON_FINITE
 
 
 GROUPS_12 = np.arange(12) // 3

@@ -7,7 +7,8 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from jacgm import minimize
+from jacgm import losses, minimize, prox
+from jacgm._support import stragglers
 from jacgm._support.batching import in_pieces
 
 MATRICES = np.random.default_rng(0).normal(size=(300, 2, 2))
@@ -60,3 +61,44 @@ def test_a_solve_exports_with_a_symbolic_batch_size():
     solve = jax.jit(jax.vmap(lambda A: minimize(lambda x: jnp.sum((x - A) ** 2), 0 * A).x))
     batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n, 2, 2"), float)
     assert_allclose(jax.export.export(solve)(batch).call(MATRICES), MATRICES, atol=1e-5)
+
+
+def halvings(start, floor, shared):
+    """Each entry is halved as often as the first needs, and `shared` is added each time."""
+    return stragglers.while_loop(
+        lambda carry: carry[0][0] > floor,
+        lambda carry: (carry[0] / 2, carry[1] + shared),
+        (start, jnp.zeros(())),
+    )
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("slow", [0, 5, 200])
+def test_stragglers_take_the_steps_that_they_would_take_alone(slow):
+    rng = np.random.default_rng(0)
+    steps = rng.permutation(np.r_[rng.integers(0, 3, 260 - slow), rng.integers(10, 40, slow)])
+    start, floors = jnp.ones(300), 1.5 * 0.5**steps
+    with stragglers.set_apart():
+        batch = jax.jit(jax.vmap(halvings, (None, 0, None))).trace(start, floors, 3.0)
+    assert "top_k" in str(batch.jaxpr)
+    ends, sums = batch.lower().compile()(start, floors, 3.0)
+    assert np.array_equal(sums, 3 * steps) and np.array_equal(ends[:, -1], 0.5**steps)
+
+
+@pytest.mark.slow
+def test_a_large_batch_with_one_matrix_agrees_with_single_solves():
+    rng = np.random.default_rng(0)
+    A, B = rng.normal(size=(40, 150)), rng.normal(size=(2, 260, 40))
+    lams = np.where(np.arange(260) % 20, 8.0, 0.5)
+
+    def solve(b, lam):
+        solution = minimize(losses.LeastSquares(A, b), jnp.zeros(150), prox.L1(lam), tol=1e-9)
+        return solution.x.sum(), solution
+
+    one = jax.jit(jax.grad(solve, 1, has_aux=True))
+    slopes, batch = jax.vmap(jax.vmap(one), (0, None))(B, lams)
+    assert batch.converged.all()
+    for k in (0, 1, 240, 259):
+        slope, alone = one(B[1, k], lams[k])
+        assert_allclose(batch.x[1, k], alone.x, atol=1e-8)
+        assert_allclose(slopes[1, k], slope, rtol=1e-6)
