@@ -88,7 +88,7 @@ def _by_products(system: krylov.System, force: Array, limits: Limits) -> tuple[A
 def _refine(
     system: krylov.System, cheap: CheapHessian, b: Array, goal: Array, budget: Array
 ) -> tuple[Array, Array]:
-    """A step from solves with the stand-in, and the right side that it leaves in the true system."""
+    """A step from solves with the stand-in, and the right side that it leaves to the system."""
     stand_in = system._replace(model=system.model.through(cheap.product))
 
     def size(b: Array) -> Array:
@@ -104,8 +104,9 @@ def _refine(
         worth = better[2] < _WORTH_REPEATING**2 * square
         return vectors.where(worth, better, (step, b, square, 0 * budget))
 
-    first = 0 * b, b, size(b), jnp.where(cheap.holds, budget, 0)
-    return lax.while_loop(lambda c: (c[2] > goal) & (c[3] > 0), improve, first)[:2]
+    first: tuple[Array, ...] = 0 * b, b, size(b), jnp.where(cheap.holds, budget, 0)
+    step, b, *_ = lax.while_loop(lambda c: (c[2] > goal) & (c[3] > 0), improve, first)
+    return step, b
 
 
 def solve_fixed_point_system(

@@ -46,7 +46,9 @@ class Columns(NamedTuple):
 
     def whole(self, x: PyTree) -> Array | None:
         """The map as one array, if A is dense and x a real vector of its type."""
-        alike = all(v.dtype == self.A.dtype for v in jax.tree.leaves(x)) and self.A.dtype.kind == "f"
+        alike = (
+            all(v.dtype == self.A.dtype for v in jax.tree.leaves(x)) and self.A.dtype.kind == "f"
+        )
         if not isinstance(self.A, Dense) or not alike or self.coefficients(x).ndim > 1:
             return None
         return jnp.pad(self.A.values, ((0, 0), (0, int(self.intercept))), constant_values=1)

@@ -13,6 +13,8 @@ from jacgm._support.arrays import PyTree, as_inexact
 
 # Accelerators would otherwise round float32 products to about three digits.
 _PRECISION = lax.Precision.HIGHEST
+# With many more entries, XLA would copy A for every product in which one vector comes first.
+_SMALL = 2**15
 
 
 class Dense(Matrix):
@@ -39,7 +41,10 @@ class Dense(Matrix):
         return self.values.dtype
 
     def apply(self, x: PyTree) -> Array:
-        return jnp.matmul(self.values, x, precision=_PRECISION)
+        if self.values.size > _SMALL:
+            return jnp.matmul(self.values, x, precision=_PRECISION)
+        # With x first, `vmap` leaves the batch in front, and XLA has nothing to transpose.
+        return jnp.tensordot(x, self.values, ((0,), (1,)), precision=_PRECISION).T
 
     def adjoint(self, r: Array, like: PyTree) -> PyTree:
         # r A, not A.T r: inside a loop, XLA's CPU backend may transpose A on every pass.

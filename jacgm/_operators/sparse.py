@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -78,7 +77,9 @@ class Sparse(_ByColumns):
         self.by_column = by_column
         self._row_plan = row_plan
         self._counts = counts
-        self._starts: Numeric = None if counts is None else np.cumsum(counts, dtype=np.int32) - counts
+        self._starts: Numeric = (
+            None if counts is None else np.cumsum(counts, dtype=np.int32) - counts
+        )
         self._by_row: Chunks | None = None
         self._seal()
 
@@ -133,7 +134,7 @@ class Sparse(_ByColumns):
 
 
 class Selection(_ByColumns):
-    """Some columns in a stack of blocks. Its size is static, but products stop after those `used`."""
+    """Some columns in a stack of blocks, of a static size. Products stop after those `used`."""
 
     def __init__(
         self, shape: tuple[int, int], chunks: Chunks, source: Array, used: Array, owner: Array
@@ -147,7 +148,8 @@ class Selection(_ByColumns):
 
         self._shape, self.used = shape, most(jnp.sum(used[:, 0]))
         empty = [jnp.empty((*source.shape, part.shape[1]), part.dtype) for part in chunks[:2]]
-        self.by_column = Chunks(*lax.fori_loop(0, self.used, copy_block, empty), owner)
+        values, places = lax.fori_loop(0, self.used, copy_block, empty)
+        self.by_column = Chunks(values, places, owner)
 
     def _add_up(self, how: Callable[..., Array], x: Array, length: int) -> Array:
         def add_block(i: Array, result: Array) -> Array:

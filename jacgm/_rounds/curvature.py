@@ -71,7 +71,9 @@ def linearize(f: Loss, p: Point) -> tuple[PyTree, Map]:
 
 def gram(f: Loss, p: Point, product: Map, basis: Array | None = None) -> Array:
     """The Hessian in a basis, given as rows; by default, in the entries of x."""
-    rows = jnp.eye(vectors.real_size(p.x), dtype=vectors.scalar_dtype(p.x)) if basis is None else basis
+    rows = (
+        jnp.eye(vectors.real_size(p.x), dtype=vectors.scalar_dtype(p.x)) if basis is None else basis
+    )
     image_size = sum(leaf.size for leaf in jax.tree.leaves(p.image))
     if f._is_smooth(p) and image_size * len(rows) <= _BLOCK and (bend := f._image_curvature(p)):
         # From the images alone, which takes half the products and keeps flat directions flat.

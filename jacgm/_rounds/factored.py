@@ -88,7 +88,9 @@ def _walk(
         return walk._replace(unfinished=((share < 1) | entering) & solved.sound)
 
     first = _Walk(0 * x, x != x, x, 0 * x, Solved(x, 0 * x, no, no, no), jnp.int32(0), wanted)
-    end = packed_loop(lambda w: w.unfinished & (w.passes <= 3 * len(x)), one_pass, first, uneven=True)
+    end = packed_loop(
+        lambda w: w.unfinished & (w.passes <= 3 * len(x)), one_pass, first, uneven=True
+    )
     step = end.step
     return Estimate(
         x,

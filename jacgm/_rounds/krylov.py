@@ -89,7 +89,9 @@ class System(NamedTuple):
         """The right side of the system that balances a force."""
         return self.face.project(self.root * force)
 
-    def solve(self, b: Array, unfinished: Callable[[Iterate], Array], real: bool = False) -> Iterate:
+    def solve(
+        self, b: Array, unfinished: Callable[[Iterate], Array], real: bool = False
+    ) -> Iterate:
         """The answer is a step in x / root, and the extra its change of gradient.
 
         For a `real` step, the kinks that it crosses are counted.
@@ -132,7 +134,7 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
     # More free entries than f has rows, and no penalty on them: x is certainly not unique.
     loose = (count > model.problem.f._rank(model.point)) & (sloped == 0) & (face.bend is not None)
     assured = (-unassured >= _WORTH_ASSURING) & ~limits.wary
-    memory = vectors.where(assured, Memory(-unassured, signature), memory)
+    before, memory = memory, vectors.where(assured, Memory(-unassured, signature), memory)
     known, allowed = signature == memory.probed, limits.error * width
 
     def unfinished(it: Iterate) -> Array:
@@ -143,7 +145,9 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
         enough = jnp.maximum(jnp.maximum(floor, goal**2), share**2 * first)
         return (it.square > enough) & (it.extent < limits.length**2)
 
-    real = system.solve(system.load(force), lambda it: unfinished(it) & (it.steps < limits.products), real=True)
+    real = system.solve(
+        system.load(force), lambda it: unfinished(it) & (it.steps < limits.products), real=True
+    )
     step, left, cut = system.root * real.answer, jnp.sqrt(real.square), real.flagged > 0
     flatness = jnp.minimum(real.flatness, memory.flatness)
     near = jnp.sqrt(real.extent) + jnp.where(left > noise, left / flatness, 0) <= allowed
@@ -180,4 +184,5 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
     )
     # What one solve finds of the flatness is kept only if no kink has cut its step short.
     flatness = jnp.where(probed | known | ~(cut | real.singular), flatness, memory.flatness)
-    return found, Memory(flatness, jnp.where(probed, signature, memory.probed))
+    after = Memory(flatness, jnp.where(probed, signature, memory.probed))
+    return found, vectors.where(assured, before, after)

@@ -14,7 +14,7 @@ from jacgm._support.vectors import Map, ravel, unravel, zeros_like
 
 
 class CheapHessian(NamedTuple):
-    """Its `product` is right on the face, to a `resolution`, if the stand-in `holds` all of that."""
+    """Its `product` is right on the face, to a `resolution`, if the stand-in `holds` that."""
 
     product: Map
     resolution: float
@@ -29,7 +29,9 @@ def cheap_hessian(model: Model, level: Level) -> CheapHessian:
         return CheapHessian(
             lambda v: ravel(gram._tangent(unravel(v, x)).image), gram._resolution, jnp.asarray(True)
         )
-    chosen = working_set.select(problem, level, x, working_set.pressure(problem, model.user_gradient))
+    chosen = working_set.select(
+        problem, level, x, working_set.pressure(problem, model.user_gradient)
+    )
     part = model.point._replace(x=chosen.take(x))
     _, on_set = curvature.linearize(chosen.problem.f, part)
 

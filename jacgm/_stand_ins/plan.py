@@ -82,4 +82,6 @@ def _ladder(A: Matrix) -> list[tuple[int, float]]:
     first = min(last, 256 if last >= 512 else 128)
     sizes = {first, last} | ({math.isqrt(first * last)} if last > 8 * first else set())
     # Seconds of compiling are not repaid by a level that is only a few times faster than no set.
-    return [(size, 1.0) for size in sorted(sizes) if size == first or size <= n * _LARGEST_SHARE / 2]
+    return [
+        (size, 1.0) for size in sorted(sizes) if size == first or size <= n * _LARGEST_SHARE / 2
+    ]

@@ -74,7 +74,11 @@ def solve(
 def begin(problem: Problem, method: Method, start: Launch, wanted: Numeric) -> Stage:
     """The stage before any work."""
     x, value = start.point.x, problem.value(start.point)
-    sound = wanted & is_valid((problem, method)) & ~jnp.isnan(value + 0 * vectors.largest(start.gradient))
+    sound = (
+        wanted
+        & is_valid((problem, method))
+        & ~jnp.isnan(value + 0 * vectors.largest(start.gradient))
+    )
     status = jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32)
     zero, counts = jnp.zeros_like(value), Counts(*map(jnp.int32, Counts(f=1, grad=1, psi=1)))
     state = State(x, vectors.zeros_like(x), zero + 1, zero, zero)

@@ -101,7 +101,9 @@ def most(count: Array) -> Array:
     return count
 
 
-most.def_vmap(lambda _, batched, count: (most(count.max(initial=0) if batched[0] else count), False))
+most.def_vmap(
+    lambda _, batched, count: (most(count.max(initial=0) if batched[0] else count), False)
+)
 
 
 def choose(condition: Numeric, yes: Callable[[], PyTree], no: Callable[[], PyTree]) -> PyTree:

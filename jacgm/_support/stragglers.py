@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
 
-# The stragglers are one in so many. Their wait then costs little, and the others end close together.
+# One instance in so many is a straggler. Their wait costs little, and the rest end close together.
 _ONE_IN = 8
 # A pass over fewer numbers than this takes so little time that a second compile is not repaid.
 _LEAST_NUMBERS = 2**16
@@ -60,9 +60,10 @@ def while_loop(
         axes = jax.tree.map(lambda b: 0 if b else None, flags[0])
         each_going, each_advance = (jax.vmap(fn, (axes, 0)) for fn in (is_going, advance))
 
-        def until(left: int, constants: PyTree, carry: list[Array]) -> tuple[Array, list[Array]]:
-            def one(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-                new = jax.vmap(vectors.where)(state[0], each_advance(constants, state[1]), state[1])
+        def until(left: int, constants: PyTree, carry: PyTree) -> PyTree:
+            def one(state: PyTree) -> PyTree:
+                active, old = state
+                new = jax.vmap(vectors.where)(active, each_advance(constants, old), old)
                 return each_going(constants, new), new
 
             start = each_going(constants, carry), carry

@@ -241,3 +241,22 @@ def test_a_singular_problem_converges_to_one_of_its_solutions(dtype, columns):
     fitted, Q, c = A @ np.linalg.lstsq(A, b)[0], A.T @ A, -b @ A
     for f in (losses.LeastSquares(A, b), losses.Quadratic(Q, c), lambda x: x @ Q @ x / 2 + c @ x):
         assert relative_error(A @ minimize(f, jnp.zeros(columns)).x, fitted) < ACCURACY[dtype]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lam", [1e-6, 0.1, 100])
+def test_a_ridge_alone_decides_between_many_repeated_columns(lam):
+    A, b = regression(60, 100)
+    A = np.hstack([A, A]) + 3
+    x0 = jnp.arange(200.0), 0.0  # far off along the directions that f cannot see
+    solution = minimize(losses.LeastSquares(A, b, intercept=True), x0, prox.Ridge(lam))
+    B = A - A.mean(0)
+    U, s, V = np.linalg.svd(B, full_matrices=False)
+    assert solution.converged
+    assert relative_error(solution.x[0], (b - b.mean()) @ U * s / (s**2 + lam) @ V) < 1e-5
+
+
+def test_a_free_solve_skips_the_backtracks_that_a_quadratic_shows_to_be_in_vain():
+    A = 1 + 0.01 * np.random.default_rng(0).normal(size=(300, 128))  # L is 128 times the diagonal
+    solution = minimize(losses.LeastSquares(A, A.sum(1)), jnp.zeros(128))
+    assert solution.converged and solution.counts.backtracks < np.log2(128)
