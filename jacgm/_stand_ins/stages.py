@@ -165,6 +165,8 @@ def _one_set(problem: Problem, method: Method, level: Level, rules: Rules, stage
         chosen.problem, gram, method, rules, Launch(start, chosen.take(gradient))
     )
 
+    if gram is not None:  # a rough round ends far from the anchor, where its values are coarse
+        found = found._replace(value=chosen.problem.value(point, landed=True))
     x = chosen.put(found.x, x)
     found = found._replace(x=x, state=found.state._replace(x=x, d=vectors.zeros_like(x)))
     new = _after(problem, stage, found, Point(x, point.image))

@@ -66,7 +66,7 @@ def while_loop(
                 new = jax.vmap(vectors.where)(active, each_advance(constants, old), old)
                 return each_going(constants, new), new
 
-            start = each_going(constants, carry), carry
+            start: PyTree = each_going(constants, carry), carry
             return lax.while_loop(lambda state: state[0].sum() > left, one, start)
 
         carry = [
