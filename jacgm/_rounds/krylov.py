@@ -41,6 +41,7 @@ class Limits(NamedTuple):
         length: a step this long, in the same units, says all that is needed.
         progress: the relative size of the last step, which limits how exact the model is.
         products: the most for each of the two solves.
+        spare: the most for a probe on which the verdict hangs.
         wary: whether to probe the face even if x is not yet near.
     """
 
@@ -48,6 +49,7 @@ class Limits(NamedTuple):
     length: Array
     progress: Array
     products: Array
+    spare: Array
     wary: Array
 
 
@@ -137,13 +139,16 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
     before, memory = memory, vectors.where(assured, Memory(-unassured, signature), memory)
     known, allowed = signature == memory.probed, limits.error * width
 
+    def resolved(it: Iterate) -> Array:
+        return it.flatness > model.problem.f._resolution
+
     def unfinished(it: Iterate) -> Array:
         # Below its noise, the force has parts that a singular system cannot balance.
         floor = jnp.where(known & (memory.flatness > system.floor), eps**2 * first, noise**2)
         goal = _AIM * allowed * jnp.minimum(it.flatness, memory.flatness)
         share = jnp.where(it.flagged > 0, _ROUGH, jnp.minimum(limits.progress, _ROUGH))
         enough = jnp.maximum(jnp.maximum(floor, goal**2), share**2 * first)
-        return (it.square > enough) & (it.extent < limits.length**2)
+        return (it.square > enough) & (it.extent < limits.length**2) & resolved(it)
 
     real = system.solve(
         system.load(force), lambda it: unfinished(it) & (it.steps < limits.products), real=True
@@ -151,12 +156,15 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
     step, left, cut = system.root * real.answer, jnp.sqrt(real.square), real.flagged > 0
     flatness = jnp.minimum(real.flatness, memory.flatness)
     near = jnp.sqrt(real.extent) + jnp.where(left > noise, left / flatness, 0) <= allowed
-    probed = (near | limits.wary) & (limits.products > 0) & ~known & ~loose
+    wanted = (near | limits.wary) & (limits.products > 0) & ~known & ~loose
+    budget = jnp.where(near, jnp.maximum(limits.spare, limits.products), limits.products)
     probe = system.solve(
         system.load(weights * irregular),
-        lambda it: probed & (it.least > _PROBE_SHARE**2 / 3) & (it.steps < limits.products),
+        lambda it: wanted & (it.least > _PROBE_SHARE**2 / 3) & (it.steps < budget) & resolved(it),
     )
-    flatness = jnp.where(probed, jnp.minimum(probe.flatness, real.flatness), flatness)
+    # A probe that was cut short shows how flat the face is at least, and no more.
+    probed = wanted & (probe.singular | (probe.least <= _PROBE_SHARE**2 / 3))
+    flatness = jnp.minimum(jnp.where(probed, real.flatness, flatness), probe.flatness)
     flatness = jnp.maximum(jnp.where(probe.singular, 0, flatness), system.floor)
     # A penalty that curves makes x unique, however little rounding lets that be seen.
     singular = (flatness <= system.floor) & (curved == 0)
@@ -183,6 +191,6 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
         proxes=1,
     )
     # What one solve finds of the flatness is kept only if no kink has cut its step short.
-    flatness = jnp.where(probed | known | ~(cut | real.singular), flatness, memory.flatness)
+    flatness = jnp.where(wanted | known | ~(cut | real.singular), flatness, memory.flatness)
     after = Memory(flatness, jnp.where(probed, signature, memory.probed))
     return found, vectors.where(assured, before, after)

@@ -11,7 +11,6 @@ from jacgm._rounds import curvature, krylov, pace, variables, verdict
 from jacgm._rounds.round import Round, Setting, kept, one_round, spend_on_look
 from jacgm._rounds.rules import Rules
 from jacgm._support import vectors
-from jacgm._support.arrays import Numeric
 from jacgm._support.control import choose, in_kernels, once, packed_loop
 from jacgm._support.module import unpacked
 from jacgm.losses._base import Point
@@ -38,9 +37,7 @@ def solve(
     )
     # Off the method's own iterates, an iterative prox may be rough, which voids the guarantee.
     run = run._replace(hints=problem.psi._first_hint(start.x, rules.tol * free))
-    origin: Numeric = 0.0
-    if rules.rough is False:  # a working set's penalty takes x to 0 exactly
-        origin, run = _origin(problem.warmed(run.hints), run)
+    origin, run = _origin(problem.warmed(run.hints), run)
 
     f, x = problem.f, run.state.x
     gradient, product = curvature.linearize(f, x)

@@ -44,7 +44,7 @@ class Setting(NamedTuple):
     fixed: Metric
     constant: Curvature | None
     metric: Metric
-    origin: Numeric
+    origin: Array
 
 
 class Round(NamedTuple):
@@ -102,6 +102,9 @@ def _look(setting: Setting, problem: Problem, method: Method, before: PyTree, ol
     if rules.newton is not False:
         wanted = rules.newton & (status == RUNNING)
         run, whole = newton.offer(model, method, run, estimate, wanted, sizes.noise)
+    if f._resolution:  # a stand-in that is too coarse for this face can give no verdict
+        coarse = (run.status == RUNNING) & (memory.flatness <= f._resolution)
+        run = run._replace(status=jnp.where(coarse, Status.PRECISION_LIMIT.value, run.status))
 
     metric = old.metric and variables.choose(
         problem, rules.rescale, setting.fixed, found, gradient, run.value
@@ -132,6 +135,7 @@ def _estimate(
         length=sizes.effect * jnp.where(rules.newton, newton.FARTHEST, rules.tol),
         progress=jnp.where(rules.newton, f._resolution if f._quadratic else old.review.residual, 0),
         products=jnp.where(wanted, jnp.maximum(budget, old.pace.patience), 0),
+        spare=left,
         wary=wary,
     )
     return krylov.estimate(model, old.memory, limits)
@@ -147,7 +151,7 @@ def _curvature(setting: Setting, old: Round, problem: Problem, x: Point, product
     if setting.constant or old.found is None:
         return setting.constant or curvature.measure(problem, x, product, few=True)
     return once(
-        old.review.residual > _ARRIVED,
+        (old.review.residual > _ARRIVED) | (old.review.receding > 0),
         lambda before: curvature.measure(problem, x, product, False, before.diagonal),
         old.found._replace(products=jnp.int32(0)),
     )

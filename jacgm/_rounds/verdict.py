@@ -22,7 +22,7 @@ from jacgm._results import RUNNING, Status
 from jacgm._rounds.model import Estimate, Model
 from jacgm._rounds.rules import Rules
 from jacgm._support import vectors
-from jacgm._support.arrays import Numeric, PyTree
+from jacgm._support.arrays import PyTree
 from jacgm._support.vectors import ratio
 
 # An entry, or its error, counts as real at this many times its rounding.
@@ -98,7 +98,7 @@ class Sizes(NamedTuple):
     noise: Array
 
 
-def measure(model: Model, diagonal: PyTree, origin: Numeric) -> Sizes:
+def measure(model: Model, diagonal: PyTree, origin: Array) -> Sizes:
     """The sizes at the model's point. `origin` is added to those of the entries."""
     x = model.point.x
     entries, weights = (
@@ -188,10 +188,12 @@ def review(
     status = jnp.where(run.status == RUNNING, status, run.status)
 
     # Far enough out, rounding hides the slope of F, and a direction with no curvature passes for
-    # one in which x is merely not unique. So only a strict minimum refutes that x has run off.
+    # one in which x is merely not unique. So only a strict minimum refutes that x has run off, and
+    # only where the squares of slopes have not underflowed.
     ran_off = (new.receding >= _RECEDING) | (new.drifted & (run.value < new.abyss))
     ran_off |= run.value < -(float(jnp.finfo(run.value.dtype).max) ** 0.75)
-    ended = (status != RUNNING) & ((status != Status.CONVERGED) | estimate.singular)
+    underflow = jnp.abs(run.value) < float(jnp.finfo(run.value.dtype).tiny) ** 0.5
+    ended = (status != RUNNING) & ((status != Status.CONVERGED) | estimate.singular | underflow)
     status = jnp.where(ended & ran_off, Status.NO_MINIMUM, status)
     return new._replace(residual=residual), status.astype(jnp.int32)
 

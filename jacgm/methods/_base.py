@@ -33,10 +33,11 @@ class Method(Module):
     defines, `state.x` and `state.d` are `Point`s, so their cached images follow along.
     """
 
-    _static = ("monotone", "restart", "line_search")
+    _static = ("monotone", "restart", "line_search", "_mu_was_read")
     L0: Numeric
     mu_f: Numeric
     mu_psi: Numeric
+    _mu_was_read = False  # from the problem, for both f and psi
     _leaps: Numeric = False  # whether a failed trial raises L straight to the curvature it met
     _extra_calls = 0  # of the gradient and of the prox, in each trial, beyond the step itself
 
@@ -87,7 +88,11 @@ class Method(Module):
     @property
     def _is_free(self) -> bool:
         """Whether the options leave the route to the solver, or ask for particular iterates."""
-        return self.restart and self.L0 is None and self.mu_f is None and self.mu_psi is None
+        return self.restart and self.L0 is None and self._leaves_mu
+
+    @property
+    def _leaves_mu(self) -> bool:
+        return self._mu_was_read or (self.mu_f is None and self.mu_psi is None)
 
     def _check(self, problem: Problem) -> None:
         """Raise if the method visibly cannot serve the problem."""
@@ -96,7 +101,7 @@ class Method(Module):
         """Read each missing mu from the problem."""
         mu_f = problem.f.mu if self.mu_f is None else self.mu_f
         mu_psi = problem.psi.mu if self.mu_psi is None else self.mu_psi
-        return self._replace(mu_f=mu_f, mu_psi=mu_psi)
+        return self._replace(mu_f=mu_f, mu_psi=mu_psi, _mu_was_read=self._leaves_mu)
 
     def _resolve(self, problem: Problem, dtype: Any) -> Self:
         """Every option as a number in the precision of the solve, but for an unknown L0."""

@@ -136,7 +136,10 @@ class Sparsifier(Penalty):
         return jnp.zeros((), pull.real.dtype), jnp.max(self._pressure(pull))
 
     def _restrict(self, entries: Array, x: Array) -> Self:
-        """The penalty on `x[entries]`, for a vector x that is 0 elsewhere."""
+        """The penalty on `x[entries]`, for a vector x that is 0 elsewhere.
+
+        An index past the end marks an entry that stays 0, for which any weight will do.
+        """
         raise NotImplementedError
 
 

@@ -8,7 +8,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 from benchmarks import sweep
-from jacgm import ACGM, ConvergenceWarning, Status, losses, minimize, prox, trace
+from jacgm import ACGM, ConvergenceWarning, Status, init, losses, minimize, prox, step, trace
 from tests.known import ACCURACY, assert_solved, elastic_net_solution, regression, relative_error
 
 YEAR = np.arange(2000.0, 2008)
@@ -260,3 +260,51 @@ def test_a_free_solve_skips_the_backtracks_that_a_quadratic_shows_to_be_in_vain(
     A = 1 + 0.01 * np.random.default_rng(0).normal(size=(300, 128))  # L is 128 times the diagonal
     solution = minimize(losses.LeastSquares(A, A.sum(1)), jnp.zeros(128))
     assert solution.converged and solution.counts.backtracks < np.log2(128)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jacgm.ConvergenceWarning")
+def test_the_methods_own_iterates_do_not_depend_on_the_means_of_the_columns():
+    A, b = regression()
+    x0, psi = (jnp.zeros(12), 0.0), prox.L1(1.0)
+
+    def values(A):
+        f = losses.LeastSquares(A, b, intercept=True)
+        short = minimize(f, x0, psi, max_iter=5)
+        return [
+            short.value,
+            minimize(f, short.state, psi, max_iter=2).value,
+            minimize(f, x0, psi, max_iter=5, diff="unrolled").value,
+            jax.jit(lambda k: minimize(f, x0, psi, max_iter=k).value)(5),
+            trace(f, x0, psi, iterations=5).value[-1],
+            step(f, init(f, x0, psi), psi)[1].value,
+        ]
+
+    assert_allclose(values(A + 100), values(A - A.mean(0)), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_probe_that_runs_out_of_products_vouches_for_nothing():
+    @jax.jit
+    def solve(A, y, lam, max_iter):
+        f = losses.LeastSquares(A, y)
+        return minimize(f, jnp.zeros(160), prox.Ridge(lam), max_iter=max_iter)
+
+    for seed in range(30):  # 20 factors and a little noise, which a Gram matrix cannot resolve
+        rng = np.random.default_rng(seed)
+        A = rng.normal(size=(1000, 20)) @ rng.normal(size=(20, 160))
+        A += rng.normal(size=A.shape) * np.geomspace(1e-5, 1e-1, 160)
+        y, lam = rng.normal(size=1000), 10 ** rng.uniform(-6, -2)
+        exact = np.linalg.lstsq(np.r_[A, lam**0.5 * np.eye(160)], np.r_[y, np.zeros(160)])[0]
+        for max_iter in (200, 1000, 10_000):
+            solution = solve(A, y, lam, max_iter)
+            assert solution.converged or max_iter < 10_000
+            assert not solution.converged or relative_error(solution.x, exact) < 3e-5
+
+
+@pytest.mark.slow
+def test_an_intercept_that_runs_off_until_f_underflows(dtype):
+    A = np.random.default_rng(0).normal(size=(300, 200)) + 3
+    f = losses.Logistic(A, np.ones(300), intercept=True)
+    with pytest.warns(ConvergenceWarning, match="NO_MINIMUM"):
+        minimize(f, (jnp.zeros(200), 0.0), prox.Ridge(1.0))
