@@ -15,9 +15,10 @@ from jacgm._rounds.model import Estimate, Face, Model
 from jacgm._support import vectors
 from jacgm._support.conjugate_gradients import Iterate, conjugate_gradients
 
-# The probe's residual must fall to this share of one entry, which is also about the chance that a
-# flat direction has too small a part in it to be found.
-_PROBE_SHARE = 0.02
+# The probe's residual must fall to a share of one entry, which is also about the chance that a flat
+# direction has too small a part in it to be found. That share is tol, within these bounds: a miss
+# is an error of about 1, and each further digit makes the probe a third longer.
+_LEAST_DOUBT, _MOST_DOUBT = 1e-3, 0.02
 # If the penalty curves this much, a solve that trusts that alone takes fewer steps than a probe.
 _WORTH_ASSURING = 1e-3
 # A step that crosses a kink, or whose model is not exact, is worth this fall in the residual.
@@ -37,7 +38,7 @@ class Limits(NamedTuple):
     """When to stop.
 
     Attributes:
-        error: the error that tol allows in each entry, times the root of its curvature.
+        error: the error that `tol` allows in each entry, times the root of its curvature.
         length: a step this long, in the same units, says all that is needed.
         progress: the relative size of the last step, which limits how exact the model is.
         products: the most for each of the two solves.
@@ -45,6 +46,7 @@ class Limits(NamedTuple):
         wary: whether to probe the face even if x is not yet near.
     """
 
+    tol: Array
     error: Array
     length: Array
     progress: Array
@@ -158,12 +160,13 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
     near = jnp.sqrt(real.extent) + jnp.where(left > noise, left / flatness, 0) <= allowed
     wanted = (near | limits.wary) & (limits.products > 0) & ~known & ~loose
     budget = jnp.where(near, jnp.maximum(limits.spare, limits.products), limits.products)
+    doubt = jnp.clip(limits.tol, _LEAST_DOUBT, _MOST_DOUBT) ** 2 / 3
     probe = system.solve(
         system.load(weights * irregular),
-        lambda it: wanted & (it.least > _PROBE_SHARE**2 / 3) & (it.steps < budget) & resolved(it),
+        lambda it: wanted & (it.least > doubt) & (it.steps < budget) & resolved(it),
     )
     # A probe that was cut short shows how flat the face is at least, and no more.
-    probed = wanted & (probe.singular | (probe.least <= _PROBE_SHARE**2 / 3))
+    probed = wanted & (probe.singular | (probe.least <= doubt))
     flatness = jnp.minimum(jnp.where(probed, real.flatness, flatness), probe.flatness)
     flatness = jnp.maximum(jnp.where(probe.singular, 0, flatness), system.floor)
     # A penalty that curves makes x unique, however little rounding lets that be seen.

@@ -131,6 +131,7 @@ def _estimate(
     left = 4 * jnp.clip(rules.max_iter, _LEAST_PRODUCTS, 2**28) - old.products
     budget = jnp.minimum(2 * (run.iterations + old.products) + _LEAST_PRODUCTS, left)
     limits = krylov.Limits(
+        tol=rules.tol,
         error=rules.tol * sizes.allowance,
         length=sizes.effect * jnp.where(rules.newton, newton.FARTHEST, rules.tol),
         progress=jnp.where(rules.newton, f._resolution if f._quadratic else old.review.residual, 0),
