@@ -14,6 +14,13 @@ import pytest  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def few_programs():
+    """Compiled programs take memory maps, and a process that runs out of those crashes."""
+    yield
+    jax.clear_caches()
+
+
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     """Run a test in both precisions; float32 as users get it, with 64-bit mode off."""

@@ -26,20 +26,28 @@ class Chunks(NamedTuple):
 
     def gather(self, x: Array, result: Array) -> Array:
         """`result`, plus the product of each line with x."""
+        return result.at[self.owner].add(self._sums(x), **IN_BOUNDS)
 
-        def terms(k: int | slice) -> Array:
-            return _column(self.values[:, k], x) * x.at[self.places[:, k]].get(**IN_BOUNDS)
+    def _sums(self, x: Array) -> Array:
+        # Unrolled by hand: XLA fuses this into one pass, which it does not for a large reduction.
+        return vectors.total(self._terms(x, k) for k in range(self.values.shape[1]))
 
-        if self.values.size <= vectors.LONGEST_FUSED_SUM:
-            sums = jnp.sum(terms(slice(None)), 1)
-        else:  # XLA would store all the terms of so large a reduction
-            sums = vectors.total(map(terms, range(self.values.shape[1])))
-        return result.at[self.owner].add(sums, **IN_BOUNDS)
+    def _terms(self, x: Array, k: int | slice) -> Array:
+        return _column(self.values[:, k], x) * x.at[self.places[:, k]].get(**IN_BOUNDS)
 
     def scatter(self, x: Array, result: Array) -> Array:
         """`result`, plus the combination of the lines with coefficients x."""
         terms = _column(self.values, x) * x.at[self.owner].get(**IN_BOUNDS)[:, None]
         return result.at[self.places].add(terms, **IN_BOUNDS)
+
+
+class Block(Chunks):
+    """So few chunks that XLA fuses their sums, which then compile and run faster."""
+
+    ENTRIES = 2048
+
+    def _sums(self, x: Array) -> Array:
+        return jnp.sum(self._terms(x, slice(None)), 1)
 
 
 def _column(values: Array, x: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.experimental import sparse as jax_sparse
 
 from jacgm._operators.base import IN_BOUNDS, Matrix, require_finite
-from jacgm._operators.chunks import Chunks, chunked, interleaved
+from jacgm._operators.chunks import Block, Chunks, chunked, interleaved
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_inexact, is_traced
 from jacgm._support.control import most, once
@@ -103,7 +103,7 @@ class Sparse(_ByColumns):
     def _blocks(self, share: float) -> tuple[int, int]:
         """How many blocks hold this share of the chunks, and how many chunks a block has."""
         chunks, width = self.by_column.values.shape
-        block = (vectors.LONGEST_FUSED_SUM + 1) // 2 // width
+        block = Block.ENTRIES // width
         return -(-max(int(share * chunks), 1) // block), block
 
     def load(self, wanted: Array, columns: int, share: float) -> Array:
@@ -153,7 +153,7 @@ class Selection(_ByColumns):
 
     def _add_up(self, how: Callable[..., Array], x: Array, length: int) -> Array:
         def add_block(i: Array, result: Array) -> Array:
-            return how(Chunks(*(_block(part, i) for part in self.by_column)), x, result)
+            return how(Block(*(_block(part, i) for part in self.by_column)), x, result)
 
         return lax.fori_loop(0, self.used, add_block, self._zeros(length, x))
 

@@ -19,6 +19,8 @@ from jacgm._support.module import Module
 from jacgm._support.program import Program
 
 MAX_PROGRAMS = 128  # few scripts alternate between more than this many
+# On the CPU a compiled solve takes 400 to 1,500 memory maps, and Linux ends a process at 65,530.
+_MAX_EXECUTABLES = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +70,13 @@ def _typed(leaf: Any) -> Any:
 def compiled(fn: Callable[..., Any], *args: PyTree) -> Any:
     """`jax.jit(fn)(*args)`, but only the programs that were used last are kept."""
     leaves, structure = jax.tree.flatten(args)
-    return _executable(fn, structure)(*leaves)
+    shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+    return _executable(fn, structure, shapes)(*leaves)
 
 
-@functools.lru_cache(MAX_PROGRAMS)
-def _executable(fn: Callable[..., Any], structure: Any) -> Callable[..., Any]:
-    # `jit` itself tells shapes, dtypes and JAX's settings apart.
+@functools.lru_cache(_MAX_EXECUTABLES)
+def _executable(fn: Callable[..., Any], structure: Any, shapes: Any) -> Callable[..., Any]:
+    # `jit` itself tells dtypes and JAX's settings apart. It would keep thousands of shapes.
     def flat(*leaves: Any) -> Any:
         return fn(*jax.tree.unflatten(structure, leaves))
 

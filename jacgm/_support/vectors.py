@@ -18,7 +18,7 @@ Map = Callable[[PyTree], PyTree]
 
 # A joint reduction adds its terms one by one, which loses digits on a long vector. And a loop
 # without library reductions is compiled to one single-threaded kernel, which suits short ones only.
-LONGEST_FUSED_SUM = 4095
+_LONGEST_SERIAL_SUM = 4095
 # The first 32 bits of the fractions of sqrt(2), sqrt(3) and sqrt(5), made odd.
 _MIXERS = np.array([0x6A09E667, 0xBB67AE85, 0x3C6EF373], np.uint32)
 
@@ -133,7 +133,7 @@ def reduce(sums: Sequence[Array] = (), peaks: Sequence[Array] = ()) -> tuple[Arr
     terms, count = (*sums, *peaks), len(sums)
     dtype = jnp.result_type(*terms, 0.0)
     terms = tuple(term.astype(dtype) for term in terms)
-    if terms[0].size > LONGEST_FUSED_SUM:
+    if terms[0].size > _LONGEST_SERIAL_SUM:
         return (*map(jnp.sum, terms[:count]), *map(jnp.max, terms[count:]))
 
     def combine(a: Sequence[Array], b: Sequence[Array]) -> tuple[Array, ...]:

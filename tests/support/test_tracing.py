@@ -249,3 +249,14 @@ def test_old_programs_are_dropped():
         stage(lambda x, n=n: lax.integer_pow(x, n + 2))
     gc.collect()
     assert first() is None
+
+
+def test_programs_for_old_shapes_are_dropped(compilations):
+    def call(size):
+        tracing.compiled(jnp.sum, np.ones(size))
+        return len(compilations)
+
+    first = call(1)
+    assert call(1) == first
+    last = [call(2 + k) for k in range(tracing._MAX_EXECUTABLES)][-1]
+    assert call(1) == last + 1
