@@ -1,5 +1,6 @@
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 # Tests compile hundreds of tiny programs, so optimising them costs more than it saves.
 FLAGS = " --xla_backend_optimization_level=0"
@@ -14,11 +15,13 @@ import pytest  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def few_programs():
-    """Compiled programs take memory maps, and a process that runs out of those crashes."""
+    """Compiled programs take memory maps, and Linux allows a process 65,530."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
 
 
 @pytest.fixture(params=["float32", "float64"])
