@@ -77,9 +77,7 @@ class Sparse(_ByColumns):
         self.by_column = by_column
         self._row_plan = row_plan
         self._counts = counts
-        self._starts: Numeric = (
-            None if counts is None else np.cumsum(counts, dtype=np.int32) - counts
-        )
+        self._ends: Numeric = None if counts is None else np.cumsum(counts, dtype=np.int32)
         self._by_row: Chunks | None = None
         self._seal()
 
@@ -112,25 +110,45 @@ class Sparse(_ByColumns):
 
     def take_columns(self, ranks: Array, columns: int, share: float) -> tuple[Matrix, Array]:
         (blocks, block), n = self._blocks(share), self.shape[1]
-        likely = ranks > _LIKELY
-        chosen = jnp.zeros(columns, jnp.int32)
-        places = jnp.where(likely, jnp.cumsum(likely, dtype=jnp.int32) - 1, columns)
+        taken = self._highest(ranks, columns, share)
+        places = jnp.where(taken, jnp.cumsum(taken, dtype=jnp.int32) - 1, columns)
+        chosen = jnp.full(columns, n, jnp.int32)
         chosen = chosen.at[places].set(jnp.arange(n, dtype=jnp.int32), mode="drop")
-        overfull = self.load(likely, columns, share) > 1
-        chosen = once(overfull, lambda _: lax.top_k(ranks, columns)[1], chosen)
 
-        filled = jnp.cumsum(self._counts[chosen], dtype=jnp.int32)
-        held = (filled <= blocks * block) & (jnp.arange(columns) < likely.sum())
+        filled = jnp.cumsum(self._counts.at[chosen].get(mode="fill", fill_value=0), dtype=jnp.int32)
         # Slot s belongs to the first column whose chunks reach past s.
         slots = jnp.arange(blocks * block, dtype=jnp.int32)
         owner = jnp.cumsum(jnp.zeros_like(slots).at[filled].add(1, mode="drop"), dtype=jnp.int32)
-        used = owner < jnp.sum(held)
+        used = slots < filled[-1]
         owner = jnp.where(used, owner, 0)
-        shifts = (self._starts + self._counts)[chosen] - filled
+        shifts = self._ends.at[chosen].get(mode="clip") - filled
         source = jnp.where(used, shifts.at[owner].get(**IN_BOUNDS) + slots, 0)
         plan = [part.reshape(blocks, block) for part in (source, used, owner)]
         part = Selection((self.shape[0], columns), self.by_column, *plan)
-        return part, jnp.where(held, chosen, n)
+        return part, chosen
+
+    def _highest(self, ranks: Array, columns: int, share: float) -> Array:
+        """Which columns to take: the likely ones, from the highest rank down, while they fit."""
+        room, likely = int(np.prod(self._blocks(share))), ranks > _LIKELY
+        # Positive floats are in the order of their bits. Bisecting those is faster than `top_k`.
+        bits = jnp.where(likely, lax.bitcast_convert_type(ranks, jnp.int32), 0)
+
+        def fits(taken: Array) -> Array:
+            return (jnp.sum(taken) <= columns) & (taken @ self._counts <= room)
+
+        def halve(_: Array, ends: Array) -> Array:
+            middle = ends[0] + (ends[1] - ends[0]) // 2
+            return jnp.where(np.array([False, True]) == fits(bits > middle), middle, ends)
+
+        def fitting(_: Array) -> Array:
+            ends = np.array([0, np.inf], np.float32).view(np.int32)
+            high = lax.fori_loop(0, 31, halve, jnp.asarray(ends))[1]
+            above, tied = bits > high, bits == high
+            count = jnp.sum(above) + jnp.cumsum(tied)
+            chunks = above @ self._counts + jnp.cumsum(tied * self._counts)
+            return above | (tied & (count <= columns) & (chunks <= room))
+
+        return once(~fits(likely), fitting, likely)
 
 
 class Selection(_ByColumns):
