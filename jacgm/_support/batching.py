@@ -2,7 +2,7 @@
 
 Under `vmap`, every instance pays for as many trials as the slowest one. In pieces, it pays for the
 slowest of its piece, and a piece's data stays in the cache from one trial to the next. Where
-the instances share their matrices, they stay together, and only the `stragglers` go on apart.
+the instances share their matrices, they stay together, and only the stragglers go on apart.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxprs_in_params
 
-from jacgm._support import stragglers
+from jacgm._support import large_batch
 from jacgm._support.arrays import PyTree, is_traced
 
 _PIECE = 64  # enough instances to fill vector units
@@ -58,7 +58,7 @@ def in_pieces(fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
         if not isinstance(size, int) or size < 4 * _PIECE:
             results = mapped(inputs)
         elif not own_matrices:  # then one large product is faster than many small ones
-            with stragglers.set_apart():
+            with large_batch.tracing():
                 results = jax.vmap(fn, axes)(inputs)
         else:
             # A slice that would pass the end starts earlier, so the last piece may overlap.

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jacgm._support import stragglers, vectors
+from jacgm._support import large_batch, vectors
 from jacgm._support.arrays import Numeric, PyTree
 
 
@@ -25,7 +25,7 @@ def packed_loop(
     `uneven` loop is one that some instances of a batch stay in much longer than others.
     """
     pack, unpack = _packing(first)
-    loop = stragglers.while_loop if uneven else lax.while_loop
+    loop = large_batch.while_loop if uneven else lax.while_loop
     return unpack(loop(lambda c: going(unpack(c)), lambda c: pack(body(unpack(c))), pack(first)))
 
 
@@ -38,21 +38,26 @@ def unless(condition: Numeric, fn: Callable[[PyTree], PyTree], value: PyTree) ->
 
 
 def _packing(like: PyTree) -> tuple[vectors.Map, vectors.Map]:
-    """The ways to and from a layout in which the scalars of each type are one vector."""
+    """The ways to and from a layout in which the scalars of each type are one vector.
+
+    In a large batch each scalar is a vector already, and packing would cost time in every pass.
+    """
     leaves, structure = jax.tree.flatten(like)
     types = [jnp.result_type(leaf) for leaf in leaves]
+    scalars = [i for i, leaf in enumerate(leaves) if jnp.ndim(leaf) == 0]
     groups: dict[Any, list[int]] = {}
-    for i, (leaf, dtype) in enumerate(zip(leaves, types, strict=True)):
-        if jnp.ndim(leaf) == 0:
-            groups.setdefault(dtype if dtype.kind in "fc" else jnp.dtype("int32"), []).append(i)
+    for i in () if large_batch.is_traced() else scalars:
+        groups.setdefault(types[i] if types[i].kind in "fc" else jnp.dtype("int32"), []).append(i)
 
     def pack(carry: PyTree) -> PyTree:
         leaves = vectors.branches(structure, carry)
         rows = [row([leaves[i] for i in places], dtype) for dtype, places in groups.items()]
-        return rows, [leaf if jnp.ndim(leaf) else None for leaf in leaves]
+        for i in scalars:
+            leaves[i] = None if groups else jnp.asarray(leaves[i], types[i])
+        return rows, leaves
 
-    def unpack(packed: PyTree) -> PyTree:
-        rows, leaves = packed[0], list(packed[1])
+    def unpack(carry: PyTree) -> PyTree:
+        rows, leaves = carry[0], list(carry[1])
         for vector, places in zip(rows, groups.values(), strict=True):
             for k, i in enumerate(places):
                 leaves[i] = lax.index_in_dim(vector, k, keepdims=False).astype(types[i])

@@ -8,7 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from jacgm import losses, minimize, prox
-from jacgm._support import stragglers
+from jacgm._support import large_batch
 from jacgm._support.batching import in_pieces
 
 MATRICES = np.random.default_rng(0).normal(size=(300, 2, 2))
@@ -65,7 +65,7 @@ def test_a_solve_exports_with_a_symbolic_batch_size():
 
 def halvings(start, floor, shared):
     """Each entry is halved as often as the first needs, and `shared` is added each time."""
-    return stragglers.while_loop(
+    return large_batch.while_loop(
         lambda carry: carry[0][0] > floor,
         lambda carry: (carry[0] / 2, carry[1] + shared),
         (start, jnp.zeros(())),
@@ -78,7 +78,7 @@ def test_stragglers_take_the_steps_that_they_would_take_alone(slow):
     rng = np.random.default_rng(0)
     steps = rng.permutation(np.r_[rng.integers(0, 3, 260 - slow), rng.integers(10, 40, slow)])
     start, floors = jnp.ones(300), 1.5 * 0.5**steps
-    with stragglers.set_apart():
+    with large_batch.tracing():
         batch = jax.jit(jax.vmap(halvings, (None, 0, None))).trace(start, floors, 3.0)
     assert "top_k" in str(batch.jaxpr)
     ends, sums = batch.lower().compile()(start, floors, 3.0)
@@ -96,6 +96,8 @@ def test_a_large_batch_with_one_matrix_agrees_with_single_solves():
         return solution.x.sum(), solution
 
     one = jax.jit(jax.grad(solve, 1, has_aux=True))
+    narrowed = f"f64[{260 // 8},150]"
+    assert narrowed in str(jax.make_jaxpr(jax.vmap(one))(B[0], lams))
     slopes, batch = jax.vmap(jax.vmap(one), (0, None))(B, lams)
     assert batch.converged.all()
     for k in (0, 1, 240, 259):

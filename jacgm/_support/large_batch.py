@@ -1,4 +1,4 @@
-"""Loops in which a batch does not wait at full width for its slowest instances.
+"""Loops in which a large batch does not wait at full width for its stragglers.
 
 Once all but a few instances have finished a loop, those few are gathered and go on alone. Each
 instance takes the same steps as it would without that.
@@ -22,24 +22,29 @@ _ONE_IN = 8
 # A pass over fewer numbers than this takes so little time that a second compile is not repaid.
 _LEAST_NUMBERS = 2**16
 
-_apart = contextvars.ContextVar("apart", default=False)
+_tracing = contextvars.ContextVar("tracing", default=False)
 
 
 @contextlib.contextmanager
-def set_apart() -> Iterator[None]:
-    """Trace `while_loop` for a large batch. It then compiles twice, and has no derivative."""
-    token = _apart.set(True)
+def tracing() -> Iterator[None]:
+    """Trace for a large batch. `while_loop` then compiles twice, and has no derivative."""
+    token = _tracing.set(True)
     try:
         yield
     finally:
-        _apart.reset(token)
+        _tracing.reset(token)
+
+
+def is_traced() -> bool:
+    """Whether that is under way."""
+    return _tracing.get()
 
 
 def while_loop(
     going: Callable[[PyTree], Array], body: Callable[[PyTree], PyTree], first: PyTree
 ) -> PyTree:
     """`lax.while_loop`, for a loop whose length varies from instance to instance."""
-    if not _apart.get():
+    if not is_traced():
         return lax.while_loop(going, body, first)
     test, step = jax.make_jaxpr(going)(first), jax.make_jaxpr(body)(first)
 
@@ -70,7 +75,7 @@ def while_loop(
             return lax.while_loop(lambda state: state[0].sum() > left, one, start)
 
         carry = [
-            v if b else jnp.broadcast_to(v, (size, *v.shape))
+            v if b else jnp.broadcast_to(v, (size, *jnp.shape(v)))
             for v, b in zip(carry, flags[1], strict=True)
         ]
         is_batched = [True] * len(carry)
