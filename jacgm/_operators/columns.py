@@ -51,7 +51,7 @@ class Columns(NamedTuple):
         )
         if not isinstance(self.A, Dense) or not alike or self.coefficients(x).ndim > 1:
             return None
-        return jnp.pad(self.A.values, ((0, 0), (0, int(self.intercept))), constant_values=1)
+        return self.A.with_ones(self.intercept)
 
     def moments(self, weights: Array, centre: bool) -> Moments:
         """Measure the columns. Weights on the entries of a row count by their mean."""

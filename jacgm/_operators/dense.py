@@ -51,6 +51,10 @@ class Dense(Matrix):
         product = sum_over_rows(jnp.conj(r), self.values)
         return vectors.cast_like(jnp.conj(product).T, like)
 
+    def with_ones(self, intercept: bool) -> Array:
+        """The values, and a last column of ones if there is an intercept."""
+        return jnp.pad(self.values, ((0, 0), (0, int(intercept))), constant_values=1)
+
     def column_spread(self, weights: Array, centre: Array) -> Array:
         offset = self.values - centre
         return jnp.sum(weights[:, None] * vectors.times(offset, offset), axis=0)

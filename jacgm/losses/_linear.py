@@ -102,8 +102,7 @@ class Outer(Linear):
         complex_parts = any(map(jnp.iscomplexobj, jax.tree.leaves((self, like, self._image(like)))))
         if not isinstance(self.A, Dense) or complex_parts or self.A.values.size > MOST_ENTRIES:
             return None
-        A = self.A.values
-        sliced = Sliced(jnp.pad(A, ((0, 0), (0, 1)), constant_values=1) if self.intercept else A)
+        sliced = Sliced(self.A.with_ones(self.intercept))
 
         def gradient(x: PyTree) -> PyTree:
             if not self.intercept:
