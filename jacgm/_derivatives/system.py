@@ -91,20 +91,17 @@ def _refine(
     """A step from solves with the stand-in, and the right side that it leaves to the system."""
     stand_in = system._replace(model=system.model.through(cheap.product))
 
-    def size(b: Array) -> Array:
-        return vectors.dots((b, b / (system.model.steps * system.diagonal)))[0]
-
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         step, b, square, budget = carry
         aim = jnp.maximum(goal / 4, cheap.resolution**2 * square)
         found = stand_in.solve(b, lambda it: (it.square > aim) & (it.steps < budget))
         change = system.root * found.answer
         left = found.residual - system.load(system.model.times(change) - found.extra)
-        better = step + change, left, size(left), budget - found.steps
+        better = step + change, left, system.square(left), budget - found.steps
         worth = better[2] < _WORTH_REPEATING**2 * square
         return vectors.where(worth, better, (step, b, square, 0 * budget))
 
-    first: tuple[Array, ...] = 0 * b, b, size(b), jnp.where(cheap.holds, budget, 0)
+    first: tuple[Array, ...] = 0 * b, b, system.square(b), jnp.where(cheap.holds, budget, 0)
     step, b, *_ = lax.while_loop(lambda c: (c[2] > goal) & (c[3] > 0), improve, first)
     return step, b
 

@@ -3,6 +3,7 @@
 A flat direction adds almost nothing to the gradient, so the Newton system alone would never show
 it. Before a verdict, the system is therefore solved for an irregular force too, which has a part
 along every direction. Only a penalty that curves along all of them, as a ridge does, spares that.
+The probe takes in the entries that are about to join the face, since they may make it far flatter.
 """
 
 from collections.abc import Callable
@@ -19,8 +20,9 @@ from jacgm._support.conjugate_gradients import Iterate, conjugate_gradients
 # direction has too small a part in it to be found. That share is tol, within these bounds: a miss
 # is an error of about 1, and each further digit makes the probe a third longer.
 _LEAST_DOUBT, _MOST_DOUBT = 1e-3, 0.02
-# If the penalty curves this much, a solve that trusts that alone takes fewer steps than a probe.
-_WORTH_ASSURING = 1e-3
+# A face is taken to be this flat until it is probed. If the penalty alone curves more, a solve that
+# trusts that takes fewer steps than a probe.
+_FLAT = 1e-3
 # A step that crosses a kink, or whose model is not exact, is worth this fall in the residual.
 _ROUGH = 0.05
 # Newton's error may take this share of what tol allows; the rest is margin for the next look.
@@ -28,10 +30,22 @@ _AIM = 0.3
 
 
 class Memory(NamedTuple):
-    """The least curvature known on the face, and a signature of the last face that was probed."""
+    """The least curvature known on the face, and what was probed last.
+
+    Attributes:
+        face, margin: signatures of its entries, and of those that were about to join them.
+        crowded: whether those have ever made it singular, which hides how flat the face itself is.
+    """
 
     flatness: Array
-    probed: Array
+    face: Array
+    margin: Array
+    crowded: Array
+
+
+def begin(like: Array) -> Memory:
+    """The memory before any probe."""
+    return Memory(jnp.ones_like(like), like * jnp.nan, like * jnp.nan, jnp.asarray(False))
 
 
 class Limits(NamedTuple):
@@ -79,9 +93,8 @@ class System(NamedTuple):
     @property
     def assured(self) -> Array:
         """For each entry, a flatness that holds whatever the Hessian of a convex f is."""
-        if not self.model.problem.f._convex:
-            return jnp.where(self.face.free, 0, jnp.ones_like(self.root))
-        return jnp.where(self.face.free & ~self.model.apart, self.bend / self.diagonal, 1)
+        bend = jnp.where(self.model.apart, 1, self.bend / self.diagonal)
+        return jnp.where(self.face.free, self.model.problem.f._convex * bend, 1)
 
     @property
     def floor(self) -> float:
@@ -92,6 +105,28 @@ class System(NamedTuple):
     def load(self, force: Array) -> Array:
         """The right side of the system that balances a force."""
         return self.face.project(self.root * force)
+
+    def square(self, b: Array) -> Array:
+        """The squared length of a right side, as `solve` measures its residual."""
+        return vectors.dots((b, b / (self.model.steps * self.diagonal)))[0]
+
+    def resolves(self, flatness: Array) -> Array:
+        """Whether the Hessian, which may be a stand-in's, is fine enough to show this flatness."""
+        return flatness > self.model.problem.f._resolution
+
+    def widened(self, gradient: Array, doubt: Array) -> tuple["System", Array]:
+        """The system with each held entry that a gradient within `doubt` of this one would free.
+
+        Also the force with which this one pulls them off their kinks.
+        """
+        model, face = self.model, self.face
+        if face.bend is None:
+            return self, jnp.zeros_like(gradient)
+        v, shift = face.z - model.steps * gradient, model.steps * doubt
+        edge = jnp.where(model.prox(v + shift) != face.z, v + shift, v - shift)
+        wide = model.face(jnp.where(face.free, model.x - model.steps * model.gradient, edge))
+        force = jnp.where(face.free, 0, (model.prox(v) - face.z) / model.steps)
+        return self._replace(face=wide), force
 
     def solve(
         self, b: Array, unfinished: Callable[[Iterate], Array], real: bool = False
@@ -137,40 +172,48 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
     width, noise = jnp.sqrt(jnp.maximum(count, 1)), jnp.sqrt(eps**2 * effects + blur)
     # More free entries than f has rows, and no penalty on them: x is certainly not unique.
     loose = (count > model.problem.f._rank(model.point)) & (sloped == 0) & (face.bend is not None)
-    assured = (-unassured >= _WORTH_ASSURING) & ~limits.wary
-    before, memory = memory, vectors.where(assured, Memory(-unassured, signature), memory)
-    known, allowed = signature == memory.probed, limits.error * width
-
-    def resolved(it: Iterate) -> Array:
-        return it.flatness > model.problem.f._resolution
+    assured = (-unassured >= _FLAT) & ~limits.wary
+    bound, allowed = jnp.where(assured, -unassured, memory.flatness), limits.error * width
+    known = assured | (signature == memory.face)
 
     def unfinished(it: Iterate) -> Array:
         # Below its noise, the force has parts that a singular system cannot balance.
-        floor = jnp.where(known & (memory.flatness > system.floor), eps**2 * first, noise**2)
-        goal = _AIM * allowed * jnp.minimum(it.flatness, memory.flatness)
+        floor = jnp.where(known & (bound > system.floor), eps**2 * first, noise**2)
+        goal = _AIM * allowed * jnp.minimum(it.flatness, bound)
         share = jnp.where(it.flagged > 0, _ROUGH, jnp.minimum(limits.progress, _ROUGH))
         enough = jnp.maximum(jnp.maximum(floor, goal**2), share**2 * first)
-        return (it.square > enough) & (it.extent < limits.length**2) & resolved(it)
+        able = system.resolves(it.flatness) & (it.steps < limits.products)
+        return (it.square > enough) & (it.extent < limits.length**2) & able
 
-    real = system.solve(
-        system.load(force), lambda it: unfinished(it) & (it.steps < limits.products), real=True
+    real = system.solve(system.load(force), unfinished, real=True)
+    step, cut = system.root * real.answer, real.flagged > 0
+    flatness = jnp.minimum(real.flatness, bound)
+
+    # What the solve has left undone can change an entry's gradient by this much.
+    doubt = jnp.sqrt(jnp.maximum(real.square, noise**2 / width**2) / jnp.minimum(flatness, _FLAT))
+    doubt = jnp.where(memory.crowded, 0, jnp.minimum(doubt, allowed))
+    wide, entering = system.widened(pull + real.extra, weights * doubt)
+    entering, margin = vectors.reduce(
+        [(entering / weights) ** 2, (wide.face.free & ~free) * irregular]
     )
-    step, left, cut = system.root * real.answer, jnp.sqrt(real.square), real.flagged > 0
-    flatness = jnp.minimum(real.flatness, memory.flatness)
+    left, known = jnp.sqrt(real.square + entering), known & (assured | (margin == memory.margin))
     near = jnp.sqrt(real.extent) + jnp.where(left > noise, left / flatness, 0) <= allowed
     wanted = (near | limits.wary) & (limits.products > 0) & ~known & ~loose
-    budget = jnp.where(near, jnp.maximum(limits.spare, limits.products), limits.products)
-    doubt = jnp.clip(limits.tol, _LEAST_DOUBT, _MOST_DOUBT) ** 2 / 3
-    probe = system.solve(
-        system.load(weights * irregular),
-        lambda it: wanted & (it.least > doubt) & (it.steps < budget) & resolved(it),
-    )
-    # A probe that was cut short shows how flat the face is at least, and no more.
-    probed = wanted & (probe.singular | (probe.least <= doubt))
-    flatness = jnp.minimum(jnp.where(probed, real.flatness, flatness), probe.flatness)
-    flatness = jnp.maximum(jnp.where(probe.singular, 0, flatness), system.floor)
+    probe, probed = _probe(wide, wanted, near, limits)
+    spoilt = probe.singular & (margin != 0) & ~memory.crowded
+    probed, seen = probed & ~spoilt, jnp.where(probe.singular, 0, probe.flattest)
+    flatness = jnp.minimum(jnp.where(probed, real.flatness, flatness), jnp.where(spoilt, 1, seen))
+    flatness = jnp.maximum(flatness, system.floor)
     # A penalty that curves makes x unique, however little rounding lets that be seen.
     singular = (flatness <= system.floor) & (curved == 0)
+    # What one solve finds of the flatness is kept only if no kink has cut its step short.
+    kept = ~assured & (wanted | known | ~(cut | real.singular))
+    memory = Memory(
+        jnp.where(kept, flatness, memory.flatness),
+        jnp.where(probed, signature, memory.face),
+        jnp.where(probed, margin, memory.margin),
+        memory.crowded | spoilt,
+    )
 
     hidden = jnp.where(singular & (left <= noise), 0, left / flatness)
     rounding = eps * jnp.sqrt(effects / flatness) + (jnp.sqrt(blur) + eps * limits.error) / flatness
@@ -187,13 +230,25 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
         rounding=jnp.where(singular, noise, rounding / width) * share,
         singular=singular | loose,
         adrift=real.singular | ((real.extent >= limits.length**2) & (real.flatness < eps**0.5)),
-        sure=(limits.products > 0)
-        & (loose | ((probed | known) & (flatness > model.problem.f._resolution))),
+        sure=(limits.products > 0) & (loose | ((probed | known) & system.resolves(flatness))),
         gradients=0,
         products=1 + real.steps + probe.steps,
-        proxes=1,
+        proxes=1 if face.bend is None else 4,
+        coarse=~system.resolves(memory.flatness),
     )
-    # What one solve finds of the flatness is kept only if no kink has cut its step short.
-    flatness = jnp.where(wanted | known | ~(cut | real.singular), flatness, memory.flatness)
-    after = Memory(flatness, jnp.where(probed, signature, memory.probed))
-    return found, vectors.where(assured, before, after)
+    return found, memory
+
+
+def _probe(system: System, wanted: Array, near: Array, limits: Limits) -> tuple[Iterate, Array]:
+    """The response to an irregular force, and whether it is complete.
+
+    One that was cut short shows how flat the face is at least, and no more.
+    """
+    budget = jnp.where(near, jnp.maximum(limits.spare, limits.products), limits.products)
+    doubt = jnp.clip(limits.tol, _LEAST_DOUBT, _MOST_DOUBT) ** 2 / 3
+    weights = jnp.sqrt(system.diagonal)
+    probe = system.solve(
+        system.load(weights * vectors.irregular(weights.shape, weights.dtype)),
+        lambda it: wanted & (it.least > doubt) & (it.steps < budget) & system.resolves(it.flatness),
+    )
+    return probe, wanted & (probe.singular | (probe.least <= doubt))

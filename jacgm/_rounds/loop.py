@@ -55,7 +55,7 @@ def solve(
         None if settled else metric,
         pace.begin(rules),
         verdict.begin(run.value),
-        krylov.Memory(jnp.ones_like(run.value), run.value * jnp.nan),
+        krylov.begin(run.value),
         f._anchor,
         kept(problem, rules, found),
         products=jnp.int32(0),
@@ -85,7 +85,7 @@ def _solution(setting: Setting, end: Round) -> Solution:
 
     def at_rest() -> State:
         """The state in the metric in which it would be resumed."""
-        metric = end.metric or setting.metric
+        metric = end.current_metric(setting)
         steps = metric.steps if metric.mean is None else metric.steps[0]
         L, method = state.L / vectors.least(steps), setting.method
         return State(state.x, vectors.zeros_like(state.x), L, method._t0(L), method._q(L))

@@ -60,6 +60,7 @@ class Estimate(NamedTuple):
         adrift: whether the step follows a slope of f along such a direction.
         sure: whether the estimate has done all that a verdict needs.
         gradients, products, proxes: the work that it took.
+        coarse: whether a stand-in is too coarse for this face, and can give no verdict.
     """
 
     start: Array
@@ -78,6 +79,7 @@ class Estimate(NamedTuple):
     gradients: Numeric
     products: Numeric
     proxes: Numeric
+    coarse: Numeric = False
 
 
 class Model:
@@ -86,7 +88,7 @@ class Model:
     Attributes:
         x, gradient, diagonal: the point, and the gradient and about the Hessian's diagonal there.
         value: F there, from which the size of the terms in f is guessed.
-        matrix: the Hessian, if the unknowns are few.
+        found, matrix: the curvature, and of that the Hessian, if the unknowns are few.
         steps, layout: each entry's step in a proximal gradient step; flat, and for the prox.
         fuzz: the error in each entry that a projection of the user's seems to leave.
         stiffest: the largest entry of the diagonal, in the problem's metric, to which L refers.
@@ -109,7 +111,7 @@ class Model:
             vectors.finite_or_zero(value),
         )
         self.eps, self.user_gradient, self._product = problem.epsilon(p.x), gradient, product
-        diagonal = found.diagonal
+        self.found, diagonal = found, found.diagonal
         if found.matrix is not None:
             diagonal, _, _ = curvature.positive(jnp.abs(jnp.diagonal(found.matrix)), p.x)
             if columns := problem.f._columns:  # one scale for all classes keeps their common level

@@ -9,6 +9,7 @@ from jacgm._iteration import loop
 from jacgm._iteration.run import Run
 from jacgm._problem import Problem
 from jacgm._rounds.rules import Rules
+from jacgm._rounds.verdict import Review
 from jacgm._support import vectors
 from jacgm.methods._base import Method
 
@@ -37,12 +38,15 @@ def begin(rules: Rules) -> Pace:
     return Pace(jnp.int32(PATIENCE), _AIM * rules.tol)
 
 
-def following(old: Pace, run: Run, rules: Rules, residual: Array, whole: Array) -> Pace:
+def following(old: Pace, run: Run, rules: Rules, review: Review, whole: Array) -> Pace:
     """The pace after a look. `whole` says that a Newton step was taken in full."""
+    residual = review.residual
     patience = jnp.clip(2 * old.patience, PATIENCE, jnp.maximum(run.iterations, PATIENCE))
     # The error falls as the steps do, so this look tells which step will be short enough.
     length = _AIM * run.stride.length / run.stride.size * jnp.minimum(rules.tol / residual, 1)
-    return Pace(jnp.where(whole, 1, patience), vectors.finite_or_zero(length))
+    # From near by, a factored step lands so well that the method would only add its own rounding.
+    landed = rules.few & (residual < 1) & (review.strikes == 0)
+    return Pace(jnp.where(whole, jnp.where(landed, 0, 1), patience), vectors.finite_or_zero(length))
 
 
 def advance(
@@ -59,7 +63,7 @@ def advance(
         stride, done = run.stride, run.iterations - start
         steady = rules.newton & (stride.steady >= pace.patience)
         # While L is coming down from far too high, a short step means nothing. A rescaled solve
-        # starts from a measured L.
+        # starts with a unit diagonal, for which its L of 1 is not too high.
         short = stride.quiet & ((run.search.L >= run.state.L) | (rules.rescale & (start == 0)))
         short |= ~stride.murky & (stride.length <= pace.length * stride.size)
         short |= rules.rough & (stride.length <= _ROUGH_FALL * stride.longest)

@@ -66,12 +66,16 @@ class Round(NamedTuple):
     found: Curvature | None
     products: Array
 
+    def current_metric(self, setting: Setting) -> Metric:
+        """The metric in which the method runs next."""
+        return self.metric or setting.metric
+
 
 def one_round(setting: Setting, old: Round) -> Round:
     """The next round. A rough one has no look, and is the last."""
     rules, problem = setting.rules, setting.problem
     problem = problem._replace(f=problem.f._at(old.anchor))
-    problem, method = variables.in_metric(problem, setting.method, old.metric or setting.metric)
+    problem, method = variables.in_metric(problem, setting.method, old.current_metric(setting))
     run = pace.advance(problem, method, old.run, rules, old.pace, old.review.residual)
     ended = rules.rough & (run.status == RUNNING)
     run = run._replace(status=jnp.where(ended, Status.MAX_ITER.value, run.status))
@@ -102,15 +106,12 @@ def _look(setting: Setting, problem: Problem, method: Method, before: PyTree, ol
     if rules.newton is not False:
         wanted = rules.newton & (status == RUNNING)
         run, whole = newton.offer(model, method, run, estimate, wanted, sizes.noise)
-    if f._resolution:  # a stand-in that is too coarse for this face can give no verdict
-        coarse = (run.status == RUNNING) & (memory.flatness <= f._resolution)
-        run = run._replace(status=jnp.where(coarse, Status.PRECISION_LIMIT.value, run.status))
 
     metric = old.metric and variables.choose(
         problem, rules.rescale, setting.fixed, found, gradient, run.value
     )
     run = choose(rules.rescale, lambda: variables.rescaled(run), lambda: run)
-    records = pace.following(old.pace, run, rules, review.residual, whole), review, memory
+    records = pace.following(old.pace, run, rules, review, whole), review, memory
     return Round(
         run, metric, *records, f._anchor, kept(problem, rules, found), old.products + products
     )

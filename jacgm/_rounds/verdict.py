@@ -181,6 +181,7 @@ def review(
     tol = jnp.where(eager, rules.tol / _MARGIN, rules.tol)
     converged &= residual <= jnp.where(settling, rules.last_tol, tol)
     status = jnp.where(run.iterations >= rules.max_iter, Status.MAX_ITER, RUNNING)
+    status = jnp.where(estimate.coarse & (status == RUNNING), Status.PRECISION_LIMIT, status)
     failure = jnp.where(rounded, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
     status = jnp.where(converged, Status.CONVERGED, jnp.where(stalled, failure, status))
     # If psi calls its own prox infeasible, its set is empty or its two functions disagree.

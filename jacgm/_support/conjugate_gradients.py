@@ -20,6 +20,7 @@ class Iterate(NamedTuple):
         least: the squared length of the shortest residual that so many products could leave. No
             part of b that S takes to 0 is longer.
         energy: <w, S w>.
+        softest: the least curvature along any one direction so far.
         flagged: how many entries of the answer are marked.
         singular: whether the last direction had no curvature beyond rounding, or a negative one.
             The answer has then followed it a long way downhill.
@@ -33,6 +34,7 @@ class Iterate(NamedTuple):
     extent: Array
     least: Array
     energy: Array
+    softest: Array
     flagged: Array
     singular: Array
     steps: Array
@@ -41,6 +43,11 @@ class Iterate(NamedTuple):
     def flatness(self) -> Array:
         """The curvature along the answer, which the flattest directions dominate; 1 at first."""
         return jnp.where(self.extent > 0, self.energy / self.extent, 1)
+
+    @property
+    def flattest(self) -> Array:
+        """The least curvature seen. This shows a flat direction with a small part in b, too."""
+        return jnp.minimum(self.flatness, self.softest)
 
 
 def conjugate_gradients(
@@ -79,6 +86,7 @@ def conjugate_gradients(
             extent,
             square * ratio(it.least, it.least + square),
             energy,
+            jnp.minimum(it.softest, jnp.where(size > 0, curvature / size, 1)),
             flagged,
             singular,
             it.steps + 1,
@@ -89,6 +97,6 @@ def conjugate_gradients(
 
     (square,) = dots((b, b / diagonal))
     origin, zero, no = jnp.zeros_like(b), jnp.zeros_like(square), jnp.asarray(False)
-    sizes = square, zero, square, zero, zero
+    sizes = square, zero, square, zero, zero + 1, zero
     first = Iterate(origin, origin, b, b / diagonal, *sizes, no, jnp.int32(0))
     return packed_loop(continues, improve, first, uneven=True)

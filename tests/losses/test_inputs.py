@@ -92,7 +92,8 @@ def test_a_long_row_and_a_long_column_pad_nothing_else():
 
     def memory(f):
         solve = jax.jit(lambda f: minimize(f, (jnp.zeros(n), 0.0), prox.L1(1), working_set=False))
-        return solve.lower(f).compile().memory_analysis().temp_size_in_bytes
+        used = solve.lower(f).compile().memory_analysis()
+        return used.argument_size_in_bytes + used.temp_size_in_bytes
 
     assert memory(f) <= memory(losses.LeastSquares(band, np.ones(n), intercept=True))
 
