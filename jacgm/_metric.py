@@ -32,11 +32,11 @@ class Metric(NamedTuple):
             return v
         return v[0], v[1] + sign * jnp.matmul(self.mean, v[0], precision="highest")
 
-    def centred_gradient(self, gradient: PyTree) -> PyTree:
-        """The gradient in the centred variables."""
+    def centred_gradient(self, gradient: PyTree, sign: int = 1) -> PyTree:
+        """The gradient in the centred variables. A `sign` of -1 undoes that."""
         if self.mean is None:
             return gradient
-        return gradient[0] - jnp.tensordot(self.mean, gradient[1], 0), gradient[1]
+        return gradient[0] - sign * jnp.tensordot(self.mean, gradient[1], 0), gradient[1]
 
     def whiten(self, v: PyTree) -> PyTree:
         """v in the variables in which this norm is Euclidean."""

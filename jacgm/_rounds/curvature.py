@@ -1,11 +1,13 @@
 """The curvature of f at a point: Hessian products, the diagonal, and all of it if small."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jacgm._metric import Metric
+from jacgm._operators import Dense
 from jacgm._problem import Problem
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
@@ -33,6 +35,7 @@ class Curvature(NamedTuple):
         mean: as in `Metric`, with each row weighted by its curvature.
         matrix: for few unknowns, the Hessian in `ravel(x)`; else None.
         products: how many products with the Hessian that took.
+        centred: the Hessian on centred columns, if `matrix` has too few digits to yield it.
     """
 
     diagonal: PyTree
@@ -41,6 +44,7 @@ class Curvature(NamedTuple):
     mean: Array | None
     matrix: Array | None
     products: Array
+    centred: Array | None = None
 
 
 def is_few(x: PyTree) -> bool:
@@ -100,18 +104,40 @@ def _products(f: Loss, p: Point, product: Map, rows: Array) -> Array:
 def measure(problem: Problem, p: Point, product: Map, few: bool, before: PyTree = 1.0) -> Curvature:
     """The curvature at p, with the matrix if `few`. An estimated diagonal starts from `before`."""
     f, x, products = problem.f, p.x, jnp.int32(0)
-    matrix = gram(f, p, product) if few else None
     centre = problem.can_centre(x)
     # The columns tell more than the matrix if they are centred, or if f may be flat just here.
-    if (centre or not (few and f._quadratic)) and (known := f._diagonal(p, centre)):
-        diagonal, mean = known
-        entries = vectors.ravel_factors(diagonal, x)
+    known = f._diagonal(p, centre) if centre or not (few and f._quadratic) else None
+    mean, matrix, centred = known[1] if known else None, None, None
+    if few and mean is not None and _loses_digits_to_means(f, p):
+        g, q = on_centred_columns(f, p, mean)
+        centred = gram(g, q, linearize(g, q)[1])
+        frame = Metric(None, mean)
+        uncentre = jax.vmap(lambda row: ravel(frame.centred_gradient(unravel(row, x), -1)))
+        matrix = uncentre(uncentre(centred).T)
+    elif few:
+        matrix = gram(f, p, product)
+    if known:
+        entries = vectors.ravel_factors(known[0], x)
     elif matrix is not None:
-        entries, mean = jnp.abs(jnp.diagonal(matrix)), None
+        entries = jnp.abs(jnp.diagonal(matrix))
     else:
-        (entries, products), mean = _balance(f, p, product, vectors.ravel_factors(before, x)), None
+        entries, products = _balance(f, p, product, vectors.ravel_factors(before, x))
     products += 0 if matrix is None else len(matrix)
-    return Curvature(*positive(entries, x), mean, matrix, products)
+    return Curvature(*positive(entries, x), mean, matrix, products, centred)
+
+
+def _loses_digits_to_means(f: Any, p: Point) -> bool:
+    """In float32, a column such as a year all but repeats the intercept's until it is centred."""
+    single = all(leaf.dtype == jnp.float32 for leaf in jax.tree.leaves(p.x))
+    return single and isinstance(f.A, Dense) and f._is_smooth(p)
+
+
+def on_centred_columns(f: Any, p: Point, mean: Array) -> tuple[Loss, Point]:
+    """A loss and its point, with the means taken out of the matrix itself, where none cancels."""
+    A = f.A.values
+    constant = jnp.max(A, 0) == jnp.min(A, 0)  # its mean is rounded, which would leave a trace
+    f = f._replace(A=Dense.holding(jnp.where(constant, 0, A - mean)))
+    return f, f._lift(Metric(None, mean).centred(p.x))
 
 
 def is_invertible(entries: Array) -> Array:

@@ -1,7 +1,8 @@
 """The model's minimiser for few unknowns, by factoring the Hessian on one face after another.
 
 A plain factorisation serves while it gives the step to five digits, or to half of those that there
-are. Beyond that, and for any doubt, `spectrum` takes over.
+are. A face that is flatter may still be left behind, by a damped step that meets a kink. Otherwise,
+and for any doubt, `spectrum` takes over.
 """
 
 from collections.abc import Callable
@@ -12,25 +13,29 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jacgm._rounds import spectrum
+from jacgm._metric import Metric
+from jacgm._problem import Problem
+from jacgm._rounds import curvature, spectrum
 from jacgm._rounds.model import Estimate, Face, Model
 from jacgm._rounds.spectrum import Solved
 from jacgm._support import vectors
+from jacgm._support.arrays import Numeric
 from jacgm._support.control import once, packed_loop
-from jacgm._support.vectors import Map
+from jacgm._support.vectors import Map, ravel, unravel
 
 # The relative error that a step may have. The next look corrects it.
 _STEP_ERROR = 1e-5
 
 
 class _Walk(NamedTuple):
-    """The step so far, the entries held on a kink, and the last solve."""
+    """The step so far, the entries held on a kink, the last solve, and whether to damp the next."""
 
     step: Array
     held: Array
     parked: Array
     slope: Array
     last: Solved
+    damped: Array
     passes: Array
     unfinished: Array
 
@@ -45,25 +50,64 @@ def estimate(model: Model, wanted: Array, wary: Array, lean: bool) -> Estimate:
         found = spectrum.analyse(model)
         gradient, noise = spectrum.cleaned_gradient(model, found)
 
-        def solve(face: Face, pull: Array) -> Solved:
+        def solve(face: Face, pull: Array, damped: Array) -> Solved:
             return spectrum.solve(model, found, face, pull, noise)
 
         new = _walk(model, gradient, found.times, solve, wanted)
         return new._replace(
-            gradients=new.gradients + len(noise.samples),
+            gradients=plain.gradients + len(noise.samples),
             products=new.products + spectrum.PASSES * len(model.x),
             proxes=new.proxes + plain.proxes,
         )
 
-    def solve(face: Face, pull: Array) -> Solved:
-        return solve_plainly(model, face, -(pull + face.slope), _STEP_ERROR)
-
-    plain = _walk(model, model.gradient, model.times, solve, wanted & ~wary)
+    plain = (_plainly if model.found.centred is None else _centred)(model, wanted & ~wary)
     return plain if lean else once(wanted & ~plain.sure, carefully, plain)
 
 
+def _plainly(model: Model, wanted: Array) -> Estimate:
+    def solve(face: Face, pull: Array, damped: Array) -> Solved:
+        return solve_plainly(model, face, -(pull + face.slope), _STEP_ERROR, damped)
+
+    return _walk(model, model.gradient, model.times, solve, wanted)
+
+
+def _centred(model: Model, wanted: Array) -> Estimate:
+    """The plain estimate on centred columns, brought back to the model's variables."""
+    (f, psi, _), x, found = model.problem, model.point.x, model.found
+    assert found.mean is not None
+    f, point = curvature.on_centred_columns(f, model.point, found.mean)
+    gradient, product = curvature.linearize(f, point)
+    curved = found._replace(matrix=found.centred)
+    inner = Model(Problem(f, psi), point, gradient, product, curved, model.value, model.value)
+    plain, frame = _plainly(inner, wanted), Metric(None, found.mean)
+
+    step = ravel(frame.centred(unravel(plain.step, x), -1))
+    pull, push = (
+        ravel(frame.centred_gradient(unravel(v, x), -1)) for v in (plain.pull, plain.push)
+    )
+    rounding = unravel(plain.rounding + model.eps * jnp.abs(model.x), x)
+    # Where large effects cancel, rounding x itself may cost much of what it explains.
+    effects, explained = vectors.dots(
+        (model.x, model.diagonal * model.x), (inner.x, inner.times(inner.x))
+    )
+    return plain._replace(
+        start=model.x,
+        step=step,
+        pull=pull,
+        push=push,
+        error=jnp.abs(step),
+        rounding=ravel(Metric(None, jnp.abs(found.mean)).centred(rounding)),
+        sure=plain.sure & (model.eps * effects <= explained),
+        gradients=plain.gradients + 1,
+    )
+
+
 def _walk(
-    model: Model, gradient: Array, times: Map, solve: Callable[[Face, Array], Solved], wanted: Array
+    model: Model,
+    gradient: Array,
+    times: Map,
+    solve: Callable[[Face, Array, Array], Solved],
+    wanted: Array,
 ) -> Estimate:
     """Take Newton steps on the model until its face stays the same.
 
@@ -77,17 +121,20 @@ def _walk(
 
     def one_pass(walk: _Walk) -> _Walk:
         face = model.face(onward(walk))
-        solved = solve(face, gradient + times(face.z - x))
-        reach, parked = model.kinks(face.z, solved.step)
+        solved = solve(face, gradient + times(face.z - x), walk.damped)
+        move = jnp.where(solved.sound, solved.step, 0)
+        reach, parked = model.kinks(face.z, move)
         share = jnp.minimum(-vectors.reduce(peaks=[-reach])[0], 1)
-        hit = (reach <= share) & (share < 1)
-        step, parked = face.z - x + share * solved.step, jnp.where(hit, parked, walk.parked)
-        walk = _Walk(step, walk.held | hit, parked, face.slope, solved, walk.passes + 1, no)
+        hit, exact = (reach <= share) & (share < 1), solved.sound & ~walk.damped
+        step = jnp.where(solved.sound, face.z - x + share * move, walk.step)
+        parked, retry = jnp.where(hit, parked, walk.parked), ~solved.sound & ~walk.damped
+        last = solved._replace(sound=exact)
+        walk = _Walk(step, walk.held | hit, parked, face.slope, last, retry, walk.passes + 1, no)
         moves = jnp.abs(model.prox(onward(walk)) - face.z) > 4 * model.fuzz
         entering = vectors.reduce([~face.free & moves])[0] > 0
-        return walk._replace(unfinished=((share < 1) | entering) & solved.sound)
+        return walk._replace(unfinished=retry | (share < 1) | (entering & exact))
 
-    first = _Walk(0 * x, x != x, x, 0 * x, Solved(x, 0 * x, no, no, no), jnp.int32(0), wanted)
+    first = _Walk(0 * x, x != x, x, 0 * x, Solved(x, 0 * x, no, no, no), no, jnp.int32(0), wanted)
     end = packed_loop(
         lambda w: w.unfinished & (w.passes <= 3 * len(x)), one_pass, first, uneven=True
     )
@@ -112,18 +159,25 @@ def _walk(
     )
 
 
-def solve_plainly(model: Model, face: Face, force: Array, error: float = 0) -> Solved:
+def solve_plainly(
+    model: Model, face: Face, force: Array, error: float = 0, damped: Numeric = False
+) -> Solved:
     """The step along the face that balances `force`; `sound` if within `error`, or sqrt(eps).
 
     The response to an irregular force shows the condition number, and what rounding does to x.
+    A `damped` solve adds enough curvature in every direction to be sound.
     """
     assert model.matrix is not None
     scale, identity = lax.rsqrt(model.diagonal), jnp.eye(len(force), dtype=force.dtype)
-    hessian = scale * model.matrix * scale[:, None]
+    flattest = model.eps / max(error, model.eps**0.5)
+    hessian = scale * model.matrix * scale[:, None] + identity * (4 * flattest) * damped
     probe = vectors.irregular(force.shape, force.dtype)
     if face.bend is not None:
         system = jnp.where(face.free & face.free[:, None], hessian, 0)
         system += identity * jnp.where(face.free, face.bend * scale**2, 1)
+        # An entry that f ignores has an arbitrary scale, and no bearing on the condition number.
+        ignored = (jnp.diagonal(model.matrix) == 0) & (model.gradient == 0)
+        probe *= jnp.where(ignored, jnp.diagonal(system), 1)
         forces = jnp.where(face.free, jnp.stack([scale * force, probe]), 0)
         factor = lax.linalg.cholesky(system.T, symmetrize_input=False)  # LAPACK goes by columns
         step, response = cho_solve((factor, True), forces.T).T
@@ -140,6 +194,6 @@ def solve_plainly(model: Model, face: Face, force: Array, error: float = 0) -> S
     noise, gain, worst = vectors.reduce(
         [(model.eps * sizes + face.blur * scale) ** 2, step * scale * force], [jnp.abs(response)]
     )
-    sound = (worst * model.eps < max(error, model.eps**0.5)) & (gain >= 0)
+    sound = (worst * flattest < 1) & (gain >= 0)
     noise, no = jnp.sqrt(noise / len(force)), jnp.asarray(False)
     return Solved(scale * step, scale * noise * jnp.abs(response), no, no, sound)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jacgm._operators.fine import MOST_ENTRIES
 from jacgm._rounds.model import PROX_ROUNDING, Face, Model
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric
@@ -113,7 +114,10 @@ def cleaned_gradient(model: Model, found: Spectrum) -> tuple[Array, Noise]:
         gradient = model.flat_gradient(found) - model.times(x - model.x)
         return jnp.where(jnp.isfinite(gradient + value), gradient, model.gradient)
 
-    samples = lax.map(sample, jnp.arange(_SAMPLES)) * found.scale
+    # A fine product takes 16 numbers a row, and little time beside its launch unless rows are many.
+    rows, seeds = vectors.real_size(model.point.image), jnp.arange(_SAMPLES)
+    together = fine and 16 * rows * _SAMPLES <= MOST_ENTRIES
+    samples = (jax.vmap(sample)(seeds) if together else lax.map(sample, seeds)) * found.scale
     mean = jnp.mean(samples, axis=0)
     forces = jnp.vstack([mean, (samples - mean) / _SAMPLES**0.5])
     null = found.roots == 0

@@ -1,0 +1,68 @@
+"""The Newton step as an estimate of the error: what it must see, and which way finds it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jacgm import losses, minimize, prox
+from jacgm._rounds import spectrum
+from jacgm._support.conjugate_gradients import conjugate_gradients
+from tests.known import ACCURACY, elastic_net_solution, relative_error
+
+
+@pytest.mark.slow
+def test_a_lone_flat_direction_hides_no_error_even_if_it_leaves_the_face():
+    n, lam = 160, 2.0**-10
+    solve = jax.jit(lambda A, y: minimize(losses.LeastSquares(A, y), jnp.zeros(n), prox.L1(lam)))
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        U, V = (np.linalg.qr(rng.normal(size=(k, n)))[0] for k in (200, n))
+        A = np.float32(U * np.r_[np.ones(n - 1), 7e-3] @ V).astype(float)
+        x = rng.normal(size=n)
+        y = np.float32(A @ x + np.linalg.lstsq(A.T, lam * np.sign(x))[0]).astype(float)
+        exact = np.linalg.solve(A.T @ A, A.T @ y - lam * np.sign(x))
+        assert np.array_equal(np.sign(exact), np.sign(x))
+        with jax.enable_x64(False):
+            solution = solve(A, y)
+        assert solution.converged
+        assert relative_error(solution.x, exact) < 3 * ACCURACY["float32"]
+
+
+def test_conjugate_gradients_show_a_flat_direction_with_a_small_part_in_the_force():
+    curvatures, b = jnp.r_[1e-3, jnp.ones(99)], jnp.r_[1e-3, jnp.ones(99)]
+    found = conjugate_gradients(lambda w: (curvatures * w, w, None), b, 1, lambda it: it.steps < 2)
+    assert found.flatness > 0.9
+    assert found.flattest == pytest.approx(1e-3, rel=1e-3)
+
+
+@pytest.fixture
+def plainly(monkeypatch):
+    """Outside jit, the careful way is not even traced unless a solve needs it."""
+    monkeypatch.setattr(spectrum, "analyse", lambda _: pytest.fail("took the careful way"))
+
+
+@pytest.mark.parametrize("form", ["loss", pytest.param("function", marks=pytest.mark.slow)])
+def test_years_and_constant_columns_need_no_spectrum_in_float32(plainly, form):
+    rng = np.random.default_rng(0)
+    A = np.c_[rng.integers(2000, 2010, 97), np.full(97, 12.3), rng.normal(size=(97, 2)) + 50]
+    A = np.float32(A).astype(float)
+    y = np.float32(A @ [0.5, 0, 1, -2] - 900 + rng.normal(size=97)).astype(float)
+    w = elastic_net_solution(A - A.mean(0), y - y.mean(), 0.0, 1.0)
+    with jax.enable_x64(False):
+        f, psi = losses.LeastSquares(A, y, intercept=True), prox.Ridge(1.0)
+        if form == "function":
+            f, psi = lambda x: jnp.sum((A @ x[0] + x[1] - y) ** 2) / 2, prox.Separable((psi, None))
+        solution = minimize(f, (jnp.zeros(4), 0.0), psi)
+    assert solution.converged
+    assert relative_error(solution.x[0], w) < ACCURACY["float32"]
+    assert solution.x[1] == pytest.approx(y.mean() - A.mean(0) @ w, rel=ACCURACY["float32"])
+
+
+@pytest.mark.slow
+def test_a_singular_face_on_the_way_needs_no_spectrum(plainly):
+    rng = np.random.default_rng(0)
+    A, y = rng.normal(size=(11, 37)), rng.normal(size=11)
+    solution = minimize(losses.LeastSquares(A, y), jnp.ones(37), prox.L1(0.05))
+    assert solution.converged
+    assert relative_error(solution.x, elastic_net_solution(A, y, 0.05)) < ACCURACY["float64"]
