@@ -2,7 +2,8 @@
 
 A trial then reads n² float32 numbers instead of 2 m n in the working precision. The matrix
 multiplies only the distance from an anchor whose gradient is exact, so its rounding shrinks with
-that distance, and each round's new anchor gains several digits.
+that distance, and each round's new anchor gains several digits. Where that is too coarse, the same
+loss can multiply by f's own Hessian, which spares compiling the rounds once more.
 """
 
 from typing import Any, NamedTuple, Self
@@ -15,11 +16,14 @@ from jacgm._metric import Metric
 from jacgm._operators.columns import Columns
 from jacgm._operators.dense import sum_over_rows
 from jacgm._support import vectors
-from jacgm._support.arrays import PyTree
+from jacgm._support.arrays import Numeric, PyTree
+from jacgm._support.control import choose, once
 from jacgm.losses._base import Loss, Point
 
 # Rows are converted to float32 this many at a time, so that the matrix is never copied whole.
 _BLOCK_ROWS = 1024
+# A thousand rounding errors of float32, so that a step has three digits.
+_RESOLUTION = 1e-4
 
 
 class _Anchor(NamedTuple):
@@ -31,17 +35,41 @@ class _Anchor(NamedTuple):
 class Gram(Loss):
     """A quadratic f with a dense matrix. x's image is the change of gradient from the anchor."""
 
-    _quadratic = _convex = True  # its factors are weighted by the size of the curvature
-    _resolution = 1e-4  # a thousand rounding errors of float32, so that a step has three digits
+    _quadratic = True
+    exact: Numeric = False  # whether products bypass the matrix
 
     def __init__(self, f: Any, p: Point, centre: bool) -> None:
         self.f, A = f, f.A.values
-        weights = f._stiffness(p)
+        self.image, weights = p.image, f._stiffness(p)
         self.mass = jnp.sum(weights)
+        # The matrix is a square, so it cannot stand for a row that curves downwards.
+        self.holds = f._convex or jnp.all(f._image_curvature(p)(jnp.ones_like(p.image)) >= 0)
         self.mean = None
         if centre:
             self.mean = f.A.adjoint(vectors.ratio(weights, self.mass), jnp.zeros_like(p.x[0]))
         self.matrix = _gram(A, weights, self.mean)
+        self.diagonal = jnp.diagonal(self.matrix).astype(self.mass.dtype)
+        if self.mean is not None:
+            self.diagonal = self.mass * Columns.varying(self.diagonal / self.mass, self.mean)
+
+    def made_exact(self, exact: Numeric, p: Point) -> Self:
+        """The loss that is `exact` or not. A batch must share that flag, or it pays for both."""
+
+        def measured(_: Array) -> Array:  # the squares may lie beyond the range of float32
+            return self._columns.coefficients(self.f._diagonal(p, self.mean is not None)[0])
+
+        return self._replace(exact=exact, diagonal=once(exact, measured, self.diagonal))
+
+    def _is_sound(self, x: PyTree) -> Numeric:
+        return self.holds | self.exact
+
+    @property
+    def _convex(self) -> Numeric:
+        return self.holds
+
+    @property
+    def _resolution(self) -> Numeric:
+        return choose(self.exact, lambda: 0.0, lambda: _RESOLUTION)
 
     @property
     def intercept(self) -> bool:  # type: ignore[override]
@@ -58,10 +86,7 @@ class Gram(Loss):
         return self._columns.A.shape[0]
 
     def _diagonal(self, p: Point, centre: bool) -> tuple[PyTree, Array | None]:
-        diagonal = jnp.diagonal(self.matrix).astype(self.mass.dtype)
-        if self.mean is not None:
-            diagonal = self.mass * Columns.varying(diagonal / self.mass, self.mean)
-        return self._columns.lay_out(diagonal, self.mass, p.x), self.mean
+        return self._columns.lay_out(self.diagonal, self.mass, p.x), self.mean
 
     def _anchored(self, p: Point) -> tuple[Self, Point]:
         exact = self.f._lift(p.x)
@@ -70,8 +95,8 @@ class Gram(Loss):
     def anchored_at(self, p: Point, gradient: PyTree) -> tuple[Self, Point]:
         """`_anchored`, at a point of the true f whose gradient is known."""
         if self.mean is not None:  # a constant column has the intercept's slope, but for rounding
-            varying = self._diagonal(p, True)[0][0] > 0
-            gradient = jnp.where(varying, gradient[0], self.mean * gradient[1]), gradient[1]
+            slope = jnp.where(self.diagonal > 0, gradient[0], self.mean * gradient[1])
+            gradient = slope, gradient[1]
         anchor = _Anchor(p.x, self.f._value(p), gradient)
         return self._at(anchor), Point(p.x, vectors.sub(p.x, p.x))
 
@@ -79,15 +104,21 @@ class Gram(Loss):
         return self._replace(_anchor=anchor)
 
     def _tangent(self, v: PyTree) -> Point:
+        if self.exact is False:
+            return Point(v, self._by_matrix(v))
+        return Point(v, lax.cond(self.exact, self._by_loss, self._by_matrix, v))
+
+    def _by_loss(self, v: PyTree) -> PyTree:
+        return self.f._linearized(Point(v, self.image))[1](self.f._tangent(v))
+
+    def _by_matrix(self, v: PyTree) -> PyTree:
         centred = Metric(None, self.mean).centred(v)
         w = self._columns.coefficients(centred)
-        product = jnp.matmul(self.matrix, w.astype(jnp.float32), precision="highest").astype(
-            w.dtype
-        )
+        product = jnp.matmul(self.matrix, w.astype(jnp.float32), precision="highest")
         if self.mean is None:
-            return Point(v, product)
+            return product.astype(w.dtype)
         pull = self.mass * centred[1]
-        return Point(v, (product + self.mean * pull, pull))
+        return product.astype(w.dtype) + self.mean * pull, pull
 
     def _image(self, x: PyTree) -> PyTree:
         return self._tangent(vectors.sub(x, self._anchor.x)).image

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jacgm._rounds import curvature
@@ -10,6 +9,7 @@ from jacgm._rounds.model import Model
 from jacgm._stand_ins import working_set
 from jacgm._stand_ins.gram import Gram
 from jacgm._stand_ins.plan import Level
+from jacgm._support.arrays import Numeric
 from jacgm._support.vectors import Map, ravel, unravel, zeros_like
 
 
@@ -17,8 +17,8 @@ class CheapHessian(NamedTuple):
     """Its `product` is right on the face, to a `resolution`, if the stand-in `holds` that."""
 
     product: Map
-    resolution: float
-    holds: Array
+    resolution: Numeric
+    holds: Numeric
 
 
 def cheap_hessian(model: Model, level: Level) -> CheapHessian:
@@ -27,7 +27,7 @@ def cheap_hessian(model: Model, level: Level) -> CheapHessian:
     if level.columns is None:
         gram = Gram(problem.f, model.point, problem.can_centre(x))
         return CheapHessian(
-            lambda v: ravel(gram._tangent(unravel(v, x)).image), gram._resolution, jnp.asarray(True)
+            lambda v: ravel(gram._tangent(unravel(v, x)).image), gram._resolution, gram.holds
         )
     chosen = working_set.select(
         problem, level, x, working_set.pressure(problem, model.user_gradient)

@@ -1,5 +1,6 @@
 """Solve each stand-in of a plan in turn, and then, if need be, the problem itself."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -45,7 +46,7 @@ def launch(problem: Problem, x: PyTree, plan: Plan) -> tuple[Launch, Gram | None
     zeros = vectors.zeros_like(jax.eval_shape(problem.f._image, x))
     point = Point(x, once(vectors.largest(x) != 0, lambda _: problem.f._image(x), zeros))
     gram = Gram(problem.f, point, problem.can_centre(x)) if plan[0].columns is None else None
-    return Launch(point, problem.f._gradient(point)), gram
+    return _launch_at(problem, point), gram
 
 
 def solve(
@@ -59,11 +60,14 @@ def solve(
 ) -> Stage:
     """Solve from `start`, through the stand-ins if they are `wanted`."""
     stage = begin(problem, method, start, wanted)
+    # A Gram model can take the problem's place to the end, unless the rounds on that would differ.
+    if gram is not None and wanted is True and not (rules.few or rules.lean):
+        return _all_columns(problem, gram, method, rules, stage, to_the_end=True)
     for level in plan[:1] if rules.lean else plan:
         if gram is None:
             stage = _through(problem, method, level, level == plan[-1], rules, stage)
         else:
-            stage = _all_columns(problem, gram, method, rules, stage)
+            stage = _all_columns(problem, gram, method, rules, stage, to_the_end=False)
     unfinished = stage.solution.status != Status.CONVERGED
     if rules.lean:
         status = jnp.where(unfinished, UNFINISHED, stage.solution.status)
@@ -74,11 +78,8 @@ def solve(
 def begin(problem: Problem, method: Method, start: Launch, wanted: Numeric) -> Stage:
     """The stage before any work."""
     x, value = start.point.x, problem.value(start.point)
-    sound = (
-        wanted
-        & is_valid((problem, method))
-        & ~jnp.isnan(value + 0 * vectors.largest(start.gradient))
-    )
+    finite = jnp.isfinite(vectors.largest(start.gradient))
+    sound = wanted & is_valid((problem, method)) & finite & ~jnp.isnan(value)
     status = jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32)
     zero, counts = jnp.zeros_like(value), Counts(*map(jnp.int32, Counts(f=1, grad=1, psi=1)))
     state = State(x, vectors.zeros_like(x), zero + 1, zero, zero)
@@ -109,16 +110,19 @@ def finish(problem: Problem, method: Method, rules: Rules, stage: Stage) -> Stag
     found, point = loop.solve(problem, method, problem.f._lift(stage.launch.point.x), rules)
     # The proof does not cover the way to this run's start.
     found = found._replace(guarantee=jnp.where(before.iterations == 0, found.guarantee, 0))
-    return _after(problem, stage, found, point)
+    return Stage(_after(before, found), _launch_at(problem, point))
 
 
-def _after(problem: Problem, stage: Stage, found: Solution, point: Point) -> Stage:
-    before = stage.solution
-    found = found._replace(
+def _after(before: Solution, found: Solution) -> Solution:
+    """What a run found, with the work before it and the gradient at its end."""
+    return found._replace(
         iterations=before.iterations + found.iterations,
         counts=before.counts.plus(found.counts).plus(Counts(grad=1)),
     )
-    return Stage(found, Launch(point, problem.f._gradient(point)))
+
+
+def _launch_at(problem: Problem, point: Point) -> Launch:
+    return Launch(point, problem.f._gradient(point))
 
 
 def _stand_in(
@@ -138,19 +142,34 @@ def _stand_in(
     return found._replace(guarantee=0 * found.guarantee), point
 
 
-def _kept(old: Stage, new: Stage) -> Stage:
-    """The new stage, unless its stand-in failed and did not even lower F."""
-    found = new.solution
-    useless = (found.status != Status.CONVERGED) & ~(found.value <= old.solution.value)
-    spent = old.solution._replace(iterations=found.iterations, counts=found.counts)
-    spent = spent._replace(status=jnp.int32(Status.PRECISION_LIMIT))
-    return vectors.where(useless, Stage(spent, old.launch), new)
+def _kept(old: Solution, found: Solution) -> tuple[Solution, Array]:
+    """What a stand-in found, unless it failed and did not even lower F; and whether that is so."""
+    useless = (found.status != Status.CONVERGED) & ~(found.value <= old.value)
+    spent = old._replace(status=found.status, iterations=found.iterations, counts=found.counts)
+    return vectors.where(useless, spent, found), useless
 
 
-def _all_columns(problem: Problem, gram: Gram, method: Method, rules: Rules, stage: Stage) -> Stage:
-    rules = rules._replace(max_iter=jnp.where(stage.solution.status == RUNNING, rules.max_iter, 0))
-    found, point = _stand_in(problem, gram, method, rules, stage.launch)
-    return _kept(stage, _after(problem, stage, found, point))
+def _all_columns(
+    problem: Problem, gram: Gram, method: Method, rules: Rules, stage: Stage, to_the_end: bool
+) -> Stage:
+    """Solve through the Gram matrix; and `to_the_end`, with exact products if that falls short."""
+
+    def launch_at(x: PyTree) -> Launch:
+        return _launch_at(problem, problem.f._lift(x))
+
+    def attempt(exact: Numeric, before: Solution) -> Solution:
+        start = once(exact, lambda _: launch_at(before.x), stage.launch)
+        left = jnp.where(exact | (before.status == RUNNING), rules.max_iter - before.iterations, 0)
+        model = gram.made_exact(exact, start.point)
+        found, _ = _stand_in(problem, model, method, rules._replace(max_iter=left), start)
+        return _kept(before, _after(before, found))[0]
+
+    def one_pass(i: Array, before: Solution) -> Solution:
+        return once(before.status != Status.CONVERGED, functools.partial(attempt, i > 0), before)
+
+    first = stage.solution
+    found = lax.fori_loop(0, 2, one_pass, first) if to_the_end else attempt(False, first)
+    return Stage(found, launch_at(found.x))
 
 
 def _one_set(problem: Problem, method: Method, level: Level, rules: Rules, stage: Stage) -> Stage:
@@ -169,13 +188,11 @@ def _one_set(problem: Problem, method: Method, level: Level, rules: Rules, stage
         found = found._replace(value=chosen.problem.value(point, landed=True))
     x = chosen.put(found.x, x)
     found = found._replace(x=x, state=found.state._replace(x=x, d=vectors.zeros_like(x)))
-    new = _after(problem, stage, found, Point(x, point.image))
-    lacking = chosen.lacks(working_set.pressure(problem, new.launch.gradient))
-    again = (lacking | rough) & (found.iterations < left)
+    end = _launch_at(problem, Point(x, point.image))
+    lacking = chosen.lacks(working_set.pressure(problem, end.gradient))
+    again = (lacking | rough) & (found.iterations < left) & (found.status != Status.NON_FINITE)
     status = jnp.where(lacking, Status.MAX_ITER.value, found.status)
-    residual = jnp.where(lacking, jnp.inf, found.residual)
-    found = new.solution._replace(status=status, residual=residual)
-    new = _kept(stage, new._replace(solution=found))
-    again &= new.solution.value == found.value
-    status = jnp.where(again, RUNNING, new.solution.status)
-    return new._replace(solution=new.solution._replace(status=status))
+    found = found._replace(status=status, residual=jnp.where(lacking, jnp.inf, found.residual))
+    found, useless = _kept(stage.solution, _after(stage.solution, found))
+    found = found._replace(status=jnp.where(again & ~useless, RUNNING, found.status))
+    return Stage(found, vectors.where(useless, stage.launch, end))

@@ -29,7 +29,6 @@ class Loss(Module):
 
     intercept = False  # whether x is the pair (coefficients, intercept)
     _anchor: PyTree = None  # all that `_anchored` changes
-    _resolution = 0.0  # the least curvature, beside a unit diagonal, that its Hessian can show
 
     @property
     def _quadratic(self) -> bool:
@@ -37,9 +36,14 @@ class Loss(Module):
         return False
 
     @property
-    def _convex(self) -> bool:
+    def _convex(self) -> Numeric:
         """Whether f is convex for certain, which a user's function is not."""
         return False
+
+    @property
+    def _resolution(self) -> Numeric:
+        """The least curvature, beside a unit diagonal, that its Hessian can show."""
+        return 0.0
 
     @property
     def _costly_secant(self) -> bool:

@@ -58,6 +58,25 @@ def test_a_sparse_lasso_outgrows_each_working_set_in_turn(intercept):
         assert_allclose(x, reference(SPARSE.toarray(), lam, intercept), atol=1e-5)
 
 
+@pytest.mark.parametrize("columns", [7, 500], ids=["by count", "by storage"])
+def test_a_sparse_set_takes_the_highest_ranks_that_fit(columns):
+    matrix = WIDE * (np.random.default_rng(1).random(WIDE.shape) < 0.5)
+    A = losses.LeastSquares(scipy.sparse.csr_array(matrix), TARGET).A
+    ranks = np.float32(np.random.default_rng(2).integers(0, 40, 1200) / 8)  # with many ties
+    ranks[[3, 900]], ranks[5] = np.inf, np.nan
+
+    @jax.jit
+    def take(ranks):
+        part, chosen = A.take_columns(ranks, columns, 0.1)
+        return chosen, part.adjoint(TARGET, jnp.zeros(columns))
+
+    chosen, products = map(np.asarray, take(ranks))
+    held, order = chosen[chosen < 1200], np.argsort(-ranks, kind="stable")
+    assert set(held) == set(order[: len(held)])
+    assert A.load(np.isin(np.arange(1200), order[: len(held) + 1]), columns, 0.1) > 1
+    assert_allclose(products, np.pad(TARGET @ matrix, (0, 1))[chosen], atol=1e-10)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "psi"),
@@ -137,6 +156,46 @@ def test_a_batch_of_sparse_working_sets_and_their_derivatives():
         exact = Lasso(float(lam) / 3000, fit_intercept=False, tol=1e-13).fit(A, b).coef_
         assert_allclose(x, exact, atol=1e-7)
         assert_allclose(slope, lasso_slope(A.toarray(), exact), rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["loss", "function"])
+def test_exact_products_finish_what_the_gram_matrix_cannot(form):
+    rng = np.random.default_rng(0)
+    U, V = (np.linalg.qr(rng.normal(size=(m, 150)))[0] for m in (800, 150))
+    flat = (U * np.where(np.arange(150) < 3, 1e-4, 1)) @ V
+    matrices, b = np.stack([U, flat, 1e25 * U, 1e-25 * U]), rng.normal(size=800)
+
+    def solve(A, **options):
+        f = losses.LeastSquares(A, b, intercept=True)
+        if form == "function":
+            f = lambda x: jnp.sum((A @ x[0] + x[1] - b) ** 2)  # noqa: E731
+        return minimize(f, (jnp.zeros(150), 0.0), **options)
+
+    batch = jax.vmap(solve)(matrices)
+    assert batch.converged.all()
+    for A, w in zip(matrices, batch.x[0], strict=True):
+        assert relative_error(w, np.linalg.lstsq(A - A.mean(0), b - b.mean())[0]) < 3e-6
+    assert jax.vmap(lambda A: solve(A, tol=0, max_iter=200))(matrices).iterations.max() <= 201
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("working_set", ["auto", True])
+def test_rows_that_curve_downwards_get_no_gram_matrix(working_set):
+    A = np.random.default_rng(0).normal(size=(800, 150))
+    psi = prox.ElasticNet(1e-9, 10.0)
+
+    @jax.jit
+    def solve(A, signs):
+        return minimize(
+            lambda x: signs @ (A @ x - 1) ** 2, jnp.zeros(150), psi, working_set=working_set
+        )
+
+    signs = np.where(np.arange(800) < 700, 1.0, -1)
+    exact = np.linalg.solve(2 * A.T @ (signs[:, None] * A) + 10 * np.eye(150), 2 * A.T @ signs)
+    solution = solve(A, signs)
+    assert solution.converged and relative_error(solution.x, exact) < 3e-6
+    assert solve(A, -signs).status == Status.NO_MINIMUM
 
 
 @pytest.mark.slow
