@@ -69,7 +69,7 @@ class Matrix(Operator):
         return wanted.sum(dtype=np.float32) / columns
 
     def take_columns(self, ranks: Array, columns: int, share: float) -> tuple["Matrix", Array]:
-        """The matrix of so many columns of the highest ranks, and their indices.
+        """The matrix of so many columns of the highest float32 ranks, and their indices.
 
         A sparse matrix spends at most `share` of its storage, and takes no column whose rank is
         well below 1. An index of one past the end marks a column that it left empty.

@@ -136,13 +136,14 @@ class Sparse(_ByColumns):
         def fits(taken: Array) -> Array:
             return (jnp.sum(taken) <= columns) & (taken @ self._counts <= room)
 
-        def halve(_: Array, ends: Array) -> Array:
-            middle = ends[0] + (ends[1] - ends[0]) // 2
-            return jnp.where(np.array([False, True]) == fits(bits > middle), middle, ends)
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = ends
+            middle = low + (high - low) // 2
+            return vectors.where(fits(bits > middle), (low, middle), (middle, high))
 
         def fitting(_: Array) -> Array:
-            ends = np.array([0, np.inf], np.float32).view(np.int32)
-            high = lax.fori_loop(0, 31, halve, jnp.asarray(ends))[1]
+            infinity = np.float32(np.inf).view(np.int32)
+            _, high = lax.fori_loop(0, 31, halve, (np.int32(0), infinity))
             above, tied = bits > high, bits == high
             count = jnp.sum(above) + jnp.cumsum(tied)
             chunks = above @ self._counts + jnp.cumsum(tied * self._counts)

@@ -28,7 +28,11 @@ _STEP_ERROR = 1e-5
 
 
 class _Walk(NamedTuple):
-    """The step so far, the entries held on a kink, the last solve, and whether to damp the next."""
+    """The step so far, the entries held on a kink, and the last solve.
+
+    Attributes:
+        damped, guessed: whether the next solve is damped, and whether any has been.
+    """
 
     step: Array
     held: Array
@@ -36,6 +40,7 @@ class _Walk(NamedTuple):
     slope: Array
     last: Solved
     damped: Array
+    guessed: Array
     passes: Array
     unfinished: Array
 
@@ -77,14 +82,15 @@ def _centred(model: Model, wanted: Array) -> Estimate:
     assert found.mean is not None
     f, point = curvature.on_centred_columns(f, model.point, found.mean)
     gradient, product = curvature.linearize(f, point)
-    curved = found._replace(matrix=found.centred)
-    inner = Model(Problem(f, psi), point, gradient, product, curved, model.value, model.value)
+    curved, L = found._replace(matrix=found.centred), jnp.ones_like(model.value)
+    inner = Model(Problem(f, psi), point, gradient, product, curved, L, model.value)
     plain, frame = _plainly(inner, wanted), Metric(None, found.mean)
 
     step = ravel(frame.centred(unravel(plain.step, x), -1))
     pull, push = (
         ravel(frame.centred_gradient(unravel(v, x), -1)) for v in (plain.pull, plain.push)
     )
+    # The intercept takes on the rounding of every coefficient, times its column's mean.
     rounding = unravel(plain.rounding + model.eps * jnp.abs(model.x), x)
     # Where large effects cancel, rounding x itself may cost much of what it explains.
     effects, explained = vectors.dots(
@@ -128,13 +134,14 @@ def _walk(
         hit, exact = (reach <= share) & (share < 1), solved.sound & ~walk.damped
         step = jnp.where(solved.sound, face.z - x + share * move, walk.step)
         parked, retry = jnp.where(hit, parked, walk.parked), ~solved.sound & ~walk.damped
-        last = solved._replace(sound=exact)
-        walk = _Walk(step, walk.held | hit, parked, face.slope, last, retry, walk.passes + 1, no)
+        last, damping = solved._replace(sound=exact), (retry, walk.guessed | walk.damped)
+        walk = _Walk(step, walk.held | hit, parked, face.slope, last, *damping, walk.passes + 1, no)
         moves = jnp.abs(model.prox(onward(walk)) - face.z) > 4 * model.fuzz
         entering = vectors.reduce([~face.free & moves])[0] > 0
         return walk._replace(unfinished=retry | (share < 1) | (entering & exact))
 
-    first = _Walk(0 * x, x != x, x, 0 * x, Solved(x, 0 * x, no, no, no), no, jnp.int32(0), wanted)
+    none = Solved(x, 0 * x, no, no, no)
+    first = _Walk(0 * x, x != x, x, 0 * x, none, no, no, jnp.int32(0), wanted)
     end = packed_loop(
         lambda w: w.unfinished & (w.passes <= 3 * len(x)), one_pass, first, uneven=True
     )
@@ -149,7 +156,8 @@ def _walk(
         parked=x,
         cut=no,
         error=jnp.abs(step),
-        rounding=end.last.rounding,
+        # A damped step may hold the wrong entry, which only the next look can tell.
+        rounding=end.last.rounding + end.guessed * jnp.abs(x),
         singular=end.last.singular,
         adrift=end.last.adrift,
         sure=end.last.sound & ~end.unfinished,

@@ -94,7 +94,7 @@ class System(NamedTuple):
     def assured(self) -> Array:
         """For each entry, a flatness that holds whatever the Hessian of a convex f is."""
         bend = jnp.where(self.model.apart, 1, self.bend / self.diagonal)
-        return jnp.where(self.face.free, self.model.problem.f._convex * bend, 1)
+        return jnp.where(self.face.free, jnp.where(self.model.problem.f._convex, bend, 0), 1)
 
     @property
     def floor(self) -> float:
@@ -114,7 +114,7 @@ class System(NamedTuple):
         """Whether the Hessian, which may be a stand-in's, is fine enough to show this flatness."""
         return flatness > self.model.problem.f._resolution
 
-    def widened(self, gradient: Array, doubt: Array) -> tuple["System", Array]:
+    def widened(self, gradient: Array, doubt: Array, wanted: Array) -> tuple["System", Array]:
         """The system with each held entry that a gradient within `doubt` of this one would free.
 
         Also the force with which this one pulls them off their kinks.
@@ -122,11 +122,10 @@ class System(NamedTuple):
         model, face = self.model, self.face
         if face.bend is None:
             return self, jnp.zeros_like(gradient)
-        v, shift = face.z - model.steps * gradient, model.steps * doubt
+        v, shift, held = face.z - model.steps * gradient, model.steps * doubt, wanted & ~face.free
         edge = jnp.where(model.prox(v + shift) != face.z, v + shift, v - shift)
-        wide = model.face(jnp.where(face.free, model.x - model.steps * model.gradient, edge))
-        force = jnp.where(face.free, 0, (model.prox(v) - face.z) / model.steps)
-        return self._replace(face=wide), force
+        wide = model.face(jnp.where(held, edge, model.x - model.steps * model.gradient))
+        return self._replace(face=wide), jnp.where(held, (model.prox(v) - face.z) / model.steps, 0)
 
     def solve(
         self, b: Array, unfinished: Callable[[Iterate], Array], real: bool = False
@@ -190,17 +189,18 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
     flatness = jnp.minimum(real.flatness, bound)
 
     # What the solve has left undone can change an entry's gradient by this much.
-    doubt = jnp.sqrt(jnp.maximum(real.square, noise**2 / width**2) / jnp.minimum(flatness, _FLAT))
-    doubt = jnp.where(memory.crowded, 0, jnp.minimum(doubt, allowed))
-    wide, entering = system.widened(pull + real.extra, weights * doubt)
+    sway = jnp.sqrt(jnp.maximum(real.square, noise**2 / width**2) / jnp.minimum(flatness, _FLAT))
+    wide, pulled = system.widened(
+        pull + real.extra, weights * jnp.minimum(sway, allowed), ~memory.crowded
+    )
     entering, margin = vectors.reduce(
-        [(entering / weights) ** 2, (wide.face.free & ~free) * irregular]
+        [(pulled / weights) ** 2, (wide.face.free & ~free) * irregular]
     )
     left, known = jnp.sqrt(real.square + entering), known & (assured | (margin == memory.margin))
     near = jnp.sqrt(real.extent) + jnp.where(left > noise, left / flatness, 0) <= allowed
     wanted = (near | limits.wary) & (limits.products > 0) & ~known & ~loose
     probe, probed = _probe(wide, wanted, near, limits)
-    spoilt = probe.singular & (margin != 0) & ~memory.crowded
+    spoilt = probe.singular & (margin != 0)
     probed, seen = probed & ~spoilt, jnp.where(probe.singular, 0, probe.flattest)
     flatness = jnp.minimum(jnp.where(probed, real.flatness, flatness), jnp.where(spoilt, 1, seen))
     flatness = jnp.maximum(flatness, system.floor)

@@ -45,7 +45,7 @@ def following(old: Pace, run: Run, rules: Rules, review: Review, whole: Array) -
     # The error falls as the steps do, so this look tells which step will be short enough.
     length = _AIM * run.stride.length / run.stride.size * jnp.minimum(rules.tol / residual, 1)
     # From near by, a factored step lands so well that the method would only add its own rounding.
-    landed = rules.few & (residual < 1) & (review.strikes == 0)
+    landed = rules.few & (residual < 1) & (review.strikes == 0) & (review.receding == 0)
     return Pace(jnp.where(whole, jnp.where(landed, 0, 1), patience), vectors.finite_or_zero(length))
 
 

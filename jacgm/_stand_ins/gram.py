@@ -72,6 +72,10 @@ class Gram(Loss):
         return choose(self.exact, lambda: 0.0, lambda: _RESOLUTION)
 
     @property
+    def _inexactness(self) -> float:
+        return self.f._inexactness
+
+    @property
     def intercept(self) -> bool:  # type: ignore[override]
         return self.f.intercept
 
@@ -103,10 +107,11 @@ class Gram(Loss):
     def _at(self, anchor: PyTree) -> Self:
         return self._replace(_anchor=anchor)
 
+    def _either(self, exactly: vectors.Map, cheaply: vectors.Map, v: PyTree) -> PyTree:
+        return cheaply(v) if self.exact is False else lax.cond(self.exact, exactly, cheaply, v)
+
     def _tangent(self, v: PyTree) -> Point:
-        if self.exact is False:
-            return Point(v, self._by_matrix(v))
-        return Point(v, lax.cond(self.exact, self._by_loss, self._by_matrix, v))
+        return Point(v, self._either(self._by_loss, self._by_matrix, v))
 
     def _by_loss(self, v: PyTree) -> PyTree:
         return self.f._linearized(Point(v, self.image))[1](self.f._tangent(v))
@@ -124,6 +129,10 @@ class Gram(Loss):
         return self._tangent(vectors.sub(x, self._anchor.x)).image
 
     def _value(self, p: Point) -> Array:
+        # Only f itself shows the rounding that a long step along a flat direction brings.
+        return self._either(lambda p: self.f._value(self.f._lift(p.x)), self._modelled, p)
+
+    def _modelled(self, p: Point) -> Array:
         middle = vectors.add_scaled(self._anchor.gradient, 0.5, p.image)
         return self._anchor.value + vectors.dots((vectors.sub(p.x, self._anchor.x), middle))[0]
 

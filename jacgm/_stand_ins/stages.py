@@ -1,4 +1,4 @@
-"""Solve each stand-in of a plan in turn, and then, if need be, the problem itself."""
+"""Solve each stand-in of a plan in turn, and then, if need be, the whole problem exactly."""
 
 import functools
 from typing import NamedTuple
@@ -143,7 +143,7 @@ def _stand_in(
 
 
 def _kept(old: Solution, found: Solution) -> tuple[Solution, Array]:
-    """What a stand-in found, unless it failed and did not even lower F; and whether that is so."""
+    """The solution to go on from, and whether `found` is useless: a failure that did not lower F."""
     useless = (found.status != Status.CONVERGED) & ~(found.value <= old.value)
     spent = old._replace(status=found.status, iterations=found.iterations, counts=found.counts)
     return vectors.where(useless, spent, found), useless
@@ -162,7 +162,8 @@ def _all_columns(
         left = jnp.where(exact | (before.status == RUNNING), rules.max_iter - before.iterations, 0)
         model = gram.made_exact(exact, start.point)
         found, _ = _stand_in(problem, model, method, rules._replace(max_iter=left), start)
-        return _kept(before, _after(before, found))[0]
+        found = _after(before, found)
+        return vectors.where(exact, found, _kept(before, found)[0])
 
     def one_pass(i: Array, before: Solution) -> Solution:
         return once(before.status != Status.CONVERGED, functools.partial(attempt, i > 0), before)

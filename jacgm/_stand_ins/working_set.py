@@ -65,7 +65,7 @@ def select(problem: Problem, level: Level, x: PyTree, pressure: Array) -> Workin
     psi: Any = problem.coefficient_penalty
     columns = _columns(problem)
     coefficients = columns.coefficients(x)
-    # In float32, for which XLA has a top_k ten times as fast.
+    # In float32, as `take_columns` wants: XLA's top_k is ten times as fast for that.
     rank = jnp.minimum(pressure, jnp.finfo(jnp.float32).max).astype(jnp.float32)
     ranks = jnp.where(coefficients != 0, jnp.inf, rank)
     A, chosen = columns.A.take_columns(ranks, level.columns or 0, level.share)

@@ -180,6 +180,25 @@ def test_exact_products_finish_what_the_gram_matrix_cannot(form):
 
 
 @pytest.mark.slow
+def test_a_gram_model_neither_raises_f_nor_discards_its_finish():
+    @jax.jit
+    def solve(A, b, x0, tol):
+        return minimize(losses.LeastSquares(A, b, intercept=True), x0, tol=tol)
+
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        U, V = (np.linalg.qr(rng.normal(size=(m, 150)))[0] for m in (800, 150))
+        b, A = np.float32(rng.normal(size=800)), np.float32(U)
+        exact = np.linalg.lstsq(np.c_[A, np.ones(800)], b)[0]
+        flat = np.float32((U * np.where(np.arange(150) < 3, 1e-4, 1)) @ V + 30)
+        with jax.enable_x64(False):
+            w, c = map(np.float64, solve(flat, b, (np.zeros(150), 0.0), 1e-3).x)
+            tight = solve(A, b, (exact[:-1] * (1 + 1e-4), float(exact[-1])), 0.0)
+        assert np.linalg.norm(flat @ w + c - b) < np.linalg.norm(b)
+        assert relative_error(np.hstack(tight.x), exact) < 1e-5
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("working_set", ["auto", True])
 def test_rows_that_curve_downwards_get_no_gram_matrix(working_set):
     A = np.random.default_rng(0).normal(size=(800, 150))
