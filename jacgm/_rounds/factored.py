@@ -185,7 +185,7 @@ def solve_plainly(
         system += identity * jnp.where(face.free, face.bend * scale**2, 1)
         # An entry that f ignores has an arbitrary scale, and no bearing on the condition number.
         ignored = (jnp.diagonal(model.matrix) == 0) & (model.gradient == 0)
-        probe *= jnp.where(ignored, jnp.diagonal(system), 1)
+        probe *= jnp.where(ignored, jnp.minimum(jnp.diagonal(system), 1), 1)
         forces = jnp.where(face.free, jnp.stack([scale * force, probe]), 0)
         factor = lax.linalg.cholesky(system.T, symmetrize_input=False)  # LAPACK goes by columns
         step, response = cho_solve((factor, True), forces.T).T
