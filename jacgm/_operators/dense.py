@@ -55,6 +55,11 @@ class Dense(Matrix):
         """The values, and a last column of ones if there is an intercept."""
         return jnp.pad(self.values, ((0, 0), (0, int(intercept))), constant_values=1)
 
+    def centred(self, mean: Array) -> Self:
+        """The columns less their means. A constant one is 0, however its mean was rounded."""
+        constant = jnp.max(self.values, 0) == jnp.min(self.values, 0)
+        return self._replace(values=jnp.where(constant, 0, self.values - mean))
+
     def column_spread(self, weights: Array, centre: Array) -> Array:
         offset = self.values - centre
         return jnp.sum(weights[:, None] * vectors.times(offset, offset), axis=0)

@@ -1,6 +1,6 @@
 """The curvature of f at a point: Hessian products, the diagonal, and all of it if small."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -126,17 +126,17 @@ def measure(problem: Problem, p: Point, product: Map, few: bool, before: PyTree 
     return Curvature(*positive(entries, x), mean, matrix, products, centred)
 
 
-def _loses_digits_to_means(f: Any, p: Point) -> bool:
+def _loses_digits_to_means(f: Loss, p: Point) -> bool:
     """In float32, a column such as a year all but repeats the intercept's until it is centred."""
     single = all(leaf.dtype == jnp.float32 for leaf in jax.tree.leaves(p.x))
-    return single and isinstance(f.A, Dense) and f._is_smooth(p)
+    A = f._columns and f._columns.A
+    return single and isinstance(A, Dense) and A.values.size <= _BLOCK and f._is_smooth(p)
 
 
-def on_centred_columns(f: Any, p: Point, mean: Array) -> tuple[Loss, Point]:
-    """A loss and its point, with the means taken out of the matrix itself, where none cancels."""
-    A = f.A.values
-    constant = jnp.max(A, 0) == jnp.min(A, 0)  # its mean is rounded, which would leave a trace
-    f = f._replace(A=Dense.holding(jnp.where(constant, 0, A - mean)))
+def on_centred_columns(f: Loss, p: Point, mean: Array) -> tuple[Loss, Point]:
+    """A loss and its point, with the means taken out of a copy of the matrix, so none cancels."""
+    assert f._columns and isinstance(f._columns.A, Dense)
+    f = f._replace(A=f._columns.A.centred(mean))
     return f, f._lift(Metric(None, mean).centred(p.x))
 
 

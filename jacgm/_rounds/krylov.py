@@ -234,7 +234,7 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
         gradients=0,
         products=1 + real.steps + probe.steps,
         proxes=1 if face.bend is None else 4,
-        coarse=~system.resolves(memory.flatness),
+        coarse=memory.flatness <= model.problem.f._resolution,
     )
     return found, memory
 

@@ -143,7 +143,7 @@ def _stand_in(
 
 
 def _kept(old: Solution, found: Solution) -> tuple[Solution, Array]:
-    """The solution to go on from, and whether `found` is useless: a failure that did not lower F."""
+    """The solution to go on from, and whether `found` is useless: a failure with no lower F."""
     useless = (found.status != Status.CONVERGED) & ~(found.value <= old.value)
     spent = old._replace(status=found.status, iterations=found.iterations, counts=found.counts)
     return vectors.where(useless, spent, found), useless
