@@ -115,8 +115,9 @@ def cleaned_gradient(model: Model, found: Spectrum) -> tuple[Array, Noise]:
         return jnp.where(jnp.isfinite(gradient + value), gradient, model.gradient)
 
     # A fine product takes 16 numbers a row, and little time beside its launch unless rows are many.
+    # JAX 0.10 cannot batch it if they are sharded.
     rows, seeds = vectors.real_size(model.point.image), jnp.arange(_SAMPLES)
-    together = fine and 16 * rows * _SAMPLES <= MOST_ENTRIES
+    together = fine and 16 * rows * _SAMPLES <= MOST_ENTRIES and jax.device_count() == 1
     samples = (jax.vmap(sample)(seeds) if together else lax.map(sample, seeds)) * found.scale
     mean = jnp.mean(samples, axis=0)
     forces = jnp.vstack([mean, (samples - mean) / _SAMPLES**0.5])
