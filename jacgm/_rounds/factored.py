@@ -31,7 +31,8 @@ class _Walk(NamedTuple):
     """The step so far, the entries held on a kink, and the last solve.
 
     Attributes:
-        damped, guessed: whether the next solve is damped, and whether any has been.
+        damped: whether the next solve is.
+        doubt: the error in each entry, should one have been held wrongly.
     """
 
     step: Array
@@ -40,7 +41,7 @@ class _Walk(NamedTuple):
     slope: Array
     last: Solved
     damped: Array
-    guessed: Array
+    doubt: Array
     passes: Array
     unfinished: Array
 
@@ -134,14 +135,18 @@ def _walk(
         hit, exact = (reach <= share) & (share < 1), solved.sound & ~walk.damped
         step = jnp.where(solved.sound, face.z - x + share * move, walk.step)
         parked, retry = jnp.where(hit, parked, walk.parked), ~solved.sound & ~walk.damped
-        last, damping = solved._replace(sound=exact), (retry, walk.guessed | walk.damped)
-        walk = _Walk(step, walk.held | hit, parked, face.slope, last, *damping, walk.passes + 1, no)
+        # The wrong entry may be held if the step was damped, or its sign there is only rounding.
+        unclear = vectors.reduce([hit & (jnp.abs(move) <= solved.rounding)])[0] > 0
+        doubt = jnp.where(walk.damped, jnp.abs(x), jnp.where(unclear, solved.rounding, 0))
+        held, last = walk.held | hit, solved._replace(sound=exact)
+        doubt = jnp.maximum(walk.doubt, doubt)
+        walk = _Walk(step, held, parked, face.slope, last, retry, doubt, walk.passes + 1, no)
         moves = jnp.abs(model.prox(onward(walk)) - face.z) > 4 * model.fuzz
         entering = vectors.reduce([~face.free & moves])[0] > 0
         return walk._replace(unfinished=retry | (share < 1) | (entering & exact))
 
     none = Solved(x, 0 * x, no, no, no)
-    first = _Walk(0 * x, x != x, x, 0 * x, none, no, no, jnp.int32(0), wanted)
+    first = _Walk(0 * x, x != x, x, 0 * x, none, no, 0 * x, jnp.int32(0), wanted)
     end = packed_loop(
         lambda w: w.unfinished & (w.passes <= 3 * len(x)), one_pass, first, uneven=True
     )
@@ -156,8 +161,7 @@ def _walk(
         parked=x,
         cut=no,
         error=jnp.abs(step),
-        # A damped step may hold the wrong entry, which only the next look can tell.
-        rounding=end.last.rounding + end.guessed * jnp.abs(x),
+        rounding=jnp.maximum(end.last.rounding, end.doubt),
         singular=end.last.singular,
         adrift=end.last.adrift,
         sure=end.last.sound & ~end.unfinished,

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from benchmarks import planted, sweep
 from jacgm import losses, minimize, prox
 from jacgm._rounds import spectrum
 from jacgm._support.conjugate_gradients import conjugate_gradients
@@ -66,3 +67,9 @@ def test_a_singular_face_on_the_way_needs_no_spectrum(plainly):
     solution = minimize(losses.LeastSquares(A, y), jnp.ones(37), prox.L1(0.05))
     assert solution.converged
     assert relative_error(solution.x, elastic_net_solution(A, y, 0.05)) < ACCURACY["float64"]
+
+
+@pytest.mark.slow
+def test_an_entry_held_by_the_sign_of_rounding_earns_no_success():
+    problem = planted.build("small/float32/438")  # non-negative, with singular values of 1e-5
+    assert sweep.judge(problem, "loss").verdict != "false"
