@@ -23,6 +23,9 @@ _LEAST_DOUBT, _MOST_DOUBT = 1e-3, 0.02
 # A face is taken to be this flat until it is probed. If the penalty alone curves more, a solve that
 # trusts that takes fewer steps than a probe.
 _FLAT = 1e-3
+# An entry is about to join the face within a few of the errors that tol allows it. A wider margin
+# takes in so many that the probe meets the flatness of the whole matrix.
+_NEAR = 4
 # A step that crosses a kink, or whose model is not exact, is worth this fall in the residual.
 _ROUGH = 0.05
 # Newton's error may take this share of what tol allows; the rest is margin for the next look.
@@ -34,7 +37,7 @@ class Memory(NamedTuple):
 
     Attributes:
         face, margin: signatures of its entries, and of those that were about to join them.
-        crowded: whether those have ever made it singular, which hides how flat the face itself is.
+        crowded: whether those have ever made it too flat to resolve, which hides its own flatness.
     """
 
     flatness: Array
@@ -191,7 +194,7 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
     # What the solve has left undone can change an entry's gradient by this much.
     sway = jnp.sqrt(jnp.maximum(real.square, noise**2 / width**2) / jnp.minimum(flatness, _FLAT))
     wide, pulled = system.widened(
-        pull + real.extra, weights * jnp.minimum(sway, allowed), ~memory.crowded
+        pull + real.extra, weights * jnp.minimum(sway, _NEAR * limits.error), ~memory.crowded
     )
     entering, margin = vectors.reduce(
         [(pulled / weights) ** 2, (wide.face.free & ~free) * irregular]
@@ -200,7 +203,7 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
     near = jnp.sqrt(real.extent) + jnp.where(left > noise, left / flatness, 0) <= allowed
     wanted = (near | limits.wary) & (limits.products > 0) & ~known & ~loose
     probe, probed = _probe(wide, wanted, near, limits)
-    spoilt = probe.singular & (margin != 0)
+    spoilt = (probe.singular | ~system.resolves(probe.flattest)) & (margin != 0)
     probed, seen = probed & ~spoilt, jnp.where(probe.singular, 0, probe.flattest)
     flatness = jnp.minimum(jnp.where(probed, real.flatness, flatness), jnp.where(spoilt, 1, seen))
     flatness = jnp.maximum(flatness, system.floor)
