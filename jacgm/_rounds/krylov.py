@@ -23,8 +23,8 @@ _LEAST_DOUBT, _MOST_DOUBT = 1e-3, 0.02
 # A face is taken to be this flat until it is probed. If the penalty alone curves more, a solve that
 # trusts that takes fewer steps than a probe.
 _FLAT = 1e-3
-# An entry is about to join the face within a few of the errors that tol allows it. A wider margin
-# takes in so many that the probe meets the flatness of the whole matrix.
+# An entry is about to join the face within a few of the errors that a tol of at most 1e-3 allows.
+# A wider margin takes in so many that the probe meets the flatness of the whole matrix.
 _NEAR = 4
 # A step that crosses a kink, or whose model is not exact, is worth this fall in the residual.
 _ROUGH = 0.05
@@ -193,9 +193,8 @@ def estimate(model: Model, memory: Memory, limits: Limits) -> tuple[Estimate, Me
 
     # What the solve has left undone can change an entry's gradient by this much.
     sway = jnp.sqrt(jnp.maximum(real.square, noise**2 / width**2) / jnp.minimum(flatness, _FLAT))
-    wide, pulled = system.widened(
-        pull + real.extra, weights * jnp.minimum(sway, _NEAR * limits.error), ~memory.crowded
-    )
+    sway = jnp.minimum(sway, _NEAR * limits.error * jnp.minimum(_LEAST_DOUBT / limits.tol, 1))
+    wide, pulled = system.widened(pull + real.extra, weights * sway, ~memory.crowded)
     entering, margin = vectors.reduce(
         [(pulled / weights) ** 2, (wide.face.free & ~free) * irregular]
     )
