@@ -46,9 +46,17 @@ class Metric(NamedTuple):
         """The gradient in those variables."""
         return self._times(jnp.sqrt, self.centred_gradient(gradient))
 
+    def lowered(self, v: PyTree) -> PyTree:
+        """v / steps, for a centred v. Its inner product with v is the squared norm."""
+        return self._times(jnp.reciprocal, v)
+
+    def raised(self, gradient: PyTree) -> PyTree:
+        """steps gradient, for a centred gradient."""
+        return self._times(jnp.asarray, gradient)
+
     def direction(self, gradient: PyTree) -> PyTree:
         """The direction of steepest ascent in this norm."""
-        return self.centred(self._times(jnp.asarray, self.centred_gradient(gradient)), -1)
+        return self.centred(self.raised(self.centred_gradient(gradient)), -1)
 
     def _times(self, change: Callable[[Array], Array], v: PyTree) -> PyTree:
         if self.steps is None:
@@ -63,6 +71,11 @@ class Metric(NamedTuple):
     def least_step(self) -> Numeric:
         """The factor by which a strong convexity parameter carries over to this norm."""
         return 1 if self.steps is None else vectors.least(self.steps)
+
+    @property
+    def coefficient_step(self) -> Numeric:
+        """The least step, but for that of a centred intercept."""
+        return self.least_step if self.mean is None else vectors.least(self.steps[0])
 
     @property
     def stretch(self) -> Numeric:

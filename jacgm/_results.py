@@ -23,7 +23,6 @@ class Status(enum.IntEnum):
 
 
 RUNNING = -1  # the status inside a solve that has not ended
-UNFINISHED = -2  # the status of a lean program that needs a part which it lacks
 
 
 class ConvergenceWarning(UserWarning):

@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 
 
-def run_together(*argument_lists):
+def run_together(module, *argument_lists):
     processes = [
         subprocess.Popen(
-            [sys.executable, "-m", "tests.sharded", *arguments],
+            [sys.executable, "-m", module, *arguments],
             cwd=Path(__file__).parents[1],
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -28,7 +28,12 @@ def run_together(*argument_lists):
 
 @pytest.mark.slow
 def test_several_devices():
-    run_together([])
+    run_together("tests.sharded", [])
+
+
+@pytest.mark.slow
+def test_shard_map():
+    run_together("tests.sharded_map", [])
 
 
 @pytest.mark.slow
@@ -36,4 +41,4 @@ def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
-    run_together([port, "0"], [port, "1"])
+    run_together("tests.sharded", [port, "0"], [port, "1"])

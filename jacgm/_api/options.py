@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jacgm._api.task import MEMORY_LIMIT, Task, as_count, require_memory
+from jacgm._api.task import MEMORY_LIMIT, Task, as_count, require_memory, require_one_solve
 from jacgm._derivatives import implicit, unrolled
 from jacgm._derivatives.system import Limits
 from jacgm._results import Solution, State, Status
-from jacgm._rounds import curvature, verdict
+from jacgm._rounds import verdict
 from jacgm._rounds.rules import Rules
 from jacgm._stand_ins.plan import Plan, can_select, make_plan
 from jacgm._support import progress as bar
@@ -40,7 +40,7 @@ class Options(Module):
         "unroll",
         "working_set",
         "progress",
-        "lean",
+        "plain",
     )
 
     def __init__(
@@ -49,6 +49,7 @@ class Options(Module):
         solves: int = 1,
         *,
         tol: Numeric = None,
+        stop: str = "error",
         max_iter: int = 10_000,
         diff: str = "implicit",
         working_set: bool | str = "auto",
@@ -62,6 +63,8 @@ class Options(Module):
         """
         tol: the estimated relative error in x at which to stop. None means 1e-6 in float64 and
             1e-3 in float32.
+        stop: "gradient" runs the method's own iterates and nothing else, until the norm of the
+            gradient mapping is at most `tol`. On raw data that can be far from the solution.
         max_iter: the most iterations. Fewer than 200 ask for the method's own iterates.
         diff: "implicit" differentiates the optimality condition, and gives NaN if the solve
             failed. "unrolled" differentiates the iterations that were run.
@@ -77,6 +80,7 @@ class Options(Module):
         diff_max_iter: the most products with the Hessian in that linear solve.
         memory_limit: the most bytes that the checkpoints of an unrolled solve may take.
         """
+        _require_choice("stop", stop, "error", "gradient")
         _require_choice("diff", diff, "implicit", "unrolled")
         _require_choice("working_set", working_set, "auto", True, False)
         _require_choice("newton", newton, "auto", False)
@@ -91,7 +95,10 @@ class Options(Module):
 
         # Whether the route is left to the solver; None if that hangs on a traced max_iter.
         self.free: bool | None = task.method._is_free and diff == "implicit"
-        if isinstance(task.start, State):
+        self.plain = stop == "gradient"
+        if self.plain and (working_set is True or not (scale is None or scale is False)):
+            raise ValueError('stop="gradient" runs the method alone, with no working_set or scale')
+        if isinstance(task.start, State) or self.plain:
             self.free = False
         elif self.free:
             self.free = (
@@ -100,9 +107,10 @@ class Options(Module):
         self.sizes, self.by_columns = _as_sizes(scale, task), isinstance(scale, str)
         self.rescale, self.newton = scale is None or self.by_columns, bool(newton)
         self.working_set = working_set
-        self.progress, self.lean = bool(progress), False
+        self.progress = bool(progress)
         if progress:
             bar.require_tqdm()
+        require_one_solve(task.problem, self)
         self._seal()
 
     def plan(self, task: Task) -> Plan:
@@ -142,8 +150,6 @@ class Options(Module):
             max_iter,
             rescale=self.rescale and self.is_free,
             newton=self.newton and self.is_free,
-            few=curvature.is_few(task.x0),
-            lean=self.lean,
             sizes=lax.stop_gradient(self.sizes),
             by_columns=self.by_columns,
             watch=functools.partial(bar.report, max_iter) if watched else None,
@@ -153,6 +159,7 @@ class Options(Module):
         """Where, and how hard, to differentiate a solution of the prepared task."""
         # A solve that missed a tolerance tighter than the default may still have found x.
         near = found.residual <= verdict.default_tolerance(task.problem.epsilon(task.x0))
+        near &= not self.plain
         trusted = found.converged | (near & (found.status <= Status.PRECISION_LIMIT))
         tol = _or(self.diff_tol, implicit.default_tolerance(vectors.epsilon(task.x0)), task)
         limits = Limits(tol, jnp.int32(self.diff_max_iter), trusted, bool(self.working_set))

@@ -16,7 +16,9 @@ from jacgm._results import Solution, State, Status
 from jacgm._stand_ins import stages
 from jacgm._support import progress, vectors
 from jacgm._support.arrays import Numeric, PyTree, as_real, is_traced
+from jacgm._support.call import call
 from jacgm._support.opaque import reveal
+from jacgm._support.reuse import reusing
 from jacgm._support.tracing import compiled
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
@@ -69,31 +71,37 @@ def path(
         jnp.arange(len(weights)),
         checked,
     )
-    return warn_on_failure(reveal(compiled(_path, *inputs)), inputs)
+    found = reusing(_path, _attach, *inputs) if checked.unroll is None else compiled(_path, *inputs)
+    return warn_on_failure(reveal(found), inputs)
+
+
+def _at(task: Task, psi: Penalty, x: PyTree) -> Task:
+    return Task(Problem(task.problem.f, psi), task.method, x)
 
 
 @vectors.standard_promotion()
 def _path(task: Task, penalties: Penalty, places: Array, options: Options) -> Solution:
-    def at(psi: Penalty, x: PyTree) -> Task:
-        return Task(Problem(task.problem.f, psi), task.method, x)
-
     def one(carry: tuple[PyTree, Any], item: tuple[Array, Penalty]) -> tuple[Any, Solution]:
         (x, launch), (k, psi) = carry, item
-        found, launch = search(at(psi, x), options, launch, gram)
+        constants = lax.stop_gradient((_at(task, psi, x), options, launch, gram))
+        found, launch = call(search, *constants, x64=True)
         if options.unroll is not None:  # then each derivative runs through the solves before it
-            found = differentiable(at(psi, x), options, found)
+            found = differentiable(_at(task, psi, x), options, found)
         if options.progress:
             progress.report(len(places), k + 1, found.value, found.residual, last=k == places[-1])
         found = found._replace(guarantee=jnp.where(k == 0, found.guarantee, 0))
         return vectors.where(found.status >= Status.NON_FINITE, carry, (found.x, launch)), found
 
-    first, _ = set_up(at(jax.tree.map(lambda leaf: leaf[0], penalties), task.x0), options)
+    first, _ = set_up(_at(task, jax.tree.map(lambda leaf: leaf[0], penalties), task.x0), options)
     plan = options.plan(first)
     launch, gram = stages.launch(first.problem, first.x0, plan) if plan else (None, None)
     _, found = lax.scan(one, (task.x0, launch), (places, penalties))
-    if options.unroll is not None:
-        return found
+    return _attach(task, penalties, places, options, found) if options.unroll is None else found
+
+
+def _attach(
+    task: Task, penalties: Penalty, _: Array, options: Options, found: Solution
+) -> Solution:
     # Each derivative depends on its own solution alone, so all of them are solved as one batch.
-    return jax.vmap(lambda psi, one: differentiable(at(psi, task.x0), options, one))(
-        penalties, found
-    )
+    each = jax.vmap(lambda psi, one: differentiable(_at(task, psi, task.x0), options, one))
+    return each(penalties, found)

@@ -1,21 +1,18 @@
 """`minimize`: check the arguments, run one compiled program, and report."""
 
-import functools
 import warnings
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jacgm._api.options import Options, takes_options
 from jacgm._api.task import Task, make_task
 from jacgm._derivatives import implicit, unrolled
+from jacgm._iteration import plain
 from jacgm._iteration.run import lifted
 from jacgm._results import (
-    UNFINISHED,
     ConvergenceWarning,
     Solution,
     SolutionOfProx,
@@ -27,9 +24,10 @@ from jacgm._stand_ins import stages
 from jacgm._stand_ins.gram import Gram
 from jacgm._support import batching, progress, vectors
 from jacgm._support.arrays import PyTree, is_traced
+from jacgm._support.call import call
 from jacgm._support.module import is_valid, unpacked
 from jacgm._support.opaque import reveal
-from jacgm._support.tracing import MAX_PROGRAMS, compiled
+from jacgm._support.reuse import reusing
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
 
@@ -69,33 +67,7 @@ def minimize(
     """
     task = make_task(f, x0, psi, args, method, has_aux)
     inputs = task, Options(task, **options)
-    return warn_on_failure(reveal(_run(*inputs)), inputs)
-
-
-def _run(task: Task, options: Options) -> Solution:
-    """Outside a trace, first try a lean program, which compiles much sooner.
-
-    It is the start of the whole one, so the answer is the same. Once it has fallen short, problems
-    of that type go straight to the whole program.
-    """
-    leaves, structure = jax.tree.flatten((task, options))
-    if is_traced((leaves, jnp.zeros(()))) or options.progress:
-        return compiled(_minimize, task, options)
-    record = _record(structure, tuple(map(jax.typeof, leaves)))
-    if record.fell_short:
-        return compiled(_minimize, task, options)
-    tried = compiled(_minimize, task, options._replace(lean=True))
-    if UNFINISHED not in status_codes(tried.status):
-        return tried
-    record.fell_short = True
-    solution = compiled(_minimize, task, options)
-    return solution._replace(counts=solution.counts.plus(tried.counts))
-
-
-@functools.lru_cache(MAX_PROGRAMS)
-def _record(structure: Any, types: tuple[Any, ...]) -> SimpleNamespace:
-    """What is remembered of a type of problem."""
-    return SimpleNamespace(fell_short=False)
+    return warn_on_failure(reveal(reusing(_minimize, differentiable, *inputs)), inputs)
 
 
 def warn_on_failure(solution: Solution, inputs: PyTree) -> Solution:
@@ -121,7 +93,13 @@ def search(
     """Solve on constants. With stand-ins, also take and return what a path hands on."""
     task, restore = set_up(task, options)
     (problem, method, start), rules, plan = task, options.rules(task, watched), options.plan(task)
-    if plan:
+    if options.plain:
+        problem = unpacked(problem)
+        inner = variables.in_metric(
+            problem, method, variables.fixed_metric(problem, method, task.x0)
+        )
+        found = plain.solve(*inner, lifted(problem, start), rules.tol, rules.max_iter, rules.watch)
+    elif plan:
         launch, gram = (launch, gram) if launch else stages.launch(problem, task.x0, plan)
         wanted = options.free is not None or options.is_free
         found, launch = stages.solve(problem, method, plan, rules, launch, gram, wanted)
@@ -132,6 +110,7 @@ def search(
     return found._replace(x=state.x, state=state, status=status), launch
 
 
+@vectors.standard_promotion()
 def differentiable(task: Task, options: Options, found: Solution) -> Solution:
     """The solution, with its derivatives and its aux."""
     task = task.prepared()
@@ -150,12 +129,11 @@ def differentiable(task: Task, options: Options, found: Solution) -> Solution:
 @vectors.standard_promotion()
 def _minimize(task: Task, options: Options) -> Solution:
     constants = lax.stop_gradient((task, options))
-    if options.lean:  # then there is no batch
-        return differentiable(task, options, search(*constants)[0])
     if not options.progress:
         found = batching.in_pieces(lambda inputs: search(*inputs)[0], constants)
         return differentiable(task, options, found)
-    found, _ = search(*constants, watched=True)  # one bar follows the whole batch
+    # One bar follows the whole batch.
+    found = call(lambda inputs: search(*inputs, watched=True)[0], constants, x64=True)
     solution = differentiable(task, options, found)
     total = jnp.int32(options.max_iter)
     progress.report(total, solution.iterations, solution.value, solution.residual, last=True)

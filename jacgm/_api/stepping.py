@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jacgm._api.task import MEMORY_LIMIT, Task, as_count, make_task, require_memory
-from jacgm._iteration import loop
+from jacgm._iteration import loop, plain
 from jacgm._iteration.run import Run, begin, lifted
 from jacgm._iteration.survey import begin_surveyed
 from jacgm._problem import Problem
@@ -111,7 +111,7 @@ def _set_up(task: Task) -> tuple[Problem, Method, Any]:
 def _iterate(problem: Problem, method: Method, run: Run) -> tuple[Run, StepInfo]:
     new = loop.advance(problem, method, run, lambda new: new.iterations == run.iterations)
     change = vectors.sub(new.counts, run.counts)
-    gradient_norm = (new.state.L + method.mu_psi) * new.stride.length
+    gradient_norm = plain.gradient_norm(method, new)
     failed = new.status != RUNNING
     return new, StepInfo(new.value, gradient_norm, change.backtracks, change.overshoots > 0, failed)
 
@@ -136,7 +136,7 @@ def _trace(task: Task, layout: Opaque) -> History:
     problem, method, start = _set_up(task)
 
     def entry(run: Run, flattest: Any, backtracks: Any, overshoot: Any) -> History:
-        gradient_norm = (run.state.L + method.mu_psi) * run.stride.length
+        gradient_norm = plain.gradient_norm(method, run)
         return History(
             run.value,
             run.state.L,

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jacgm._problem import Problem
 from jacgm._results import State
-from jacgm._support import vectors
+from jacgm._support import manual, vectors
 from jacgm._support.arrays import PyTree, as_point, is_traced, with_precision
 from jacgm._support.opaque import hide
 from jacgm.losses._base import Loss
@@ -72,7 +72,26 @@ def make_task(f: Any, x0: PyTree, psi: Any, args: Any, method: Method, has_aux: 
     x = start.x if isinstance(start, State) else start
     problem = Problem(loss._bind(x), penalty_for(loss, psi, x))
     method._check(problem)
+    require_one_solve(problem, method, start)
     return Task(problem, method, start)
+
+
+def require_one_solve(problem: Problem, *others: PyTree) -> None:
+    """Devices that sum f must all take the same steps, or they would wait forever."""
+    traits, mesh = problem.f._traits, set(jax.sharding.get_abstract_mesh().manual_axes)
+    if not (axes := traits.axes & mesh):
+        return
+    if isinstance(problem.f, BlackBox):
+        others += (jax.tree.leaves(problem.f.f.output)[0],)
+    if traits.bare_axes & (mesh - manual.varying([lax.axis_index(axis) for axis in axes])):
+        cause = "shard_map needs check_vma=True, or each device gets a gradient of its own"
+    elif not isinstance(problem.f, BlackBox):
+        cause = "it must be one plain function of x, and no loss"
+    elif axes & manual.varying((problem.psi, others)):
+        cause = "its value, x0, psi and all options must be the same on their devices"
+    else:
+        return
+    raise ValueError(f"f sums over the mesh axes {sorted(axes)}, so {cause}")
 
 
 def _as_loss(f: Any, args: Any, has_aux: bool) -> Loss:

@@ -4,6 +4,7 @@ The solve runs on constants. `attach` then returns its results unchanged, with d
 that call themselves, which gives every order and both modes.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jacgm._derivatives.system import Limits, fail_unless, model_at, solve_fixed_point_system
+from jacgm._derivatives.system import Limits, fail_unless, site_of, solve_fixed_point_system
 from jacgm._metric import Metric
 from jacgm._problem import Problem
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
-from jacgm._support.control import has_derivative
+from jacgm._support.linearization import is_traceable
 from jacgm._support.module import unpacked
 from jacgm._support.vectors import ravel, unravel
 
@@ -62,25 +63,45 @@ def _minimiser_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[PyTr
         (jnp.sum(jnp.real(d)).astype(anchor.value.dtype) for d in d_theta),
         jnp.zeros_like(anchor.value),
     )
-    if not has_derivative(lambda pair: rebuild(pair[0]).gradient(pair[1]), (theta, x)):
+    pair = theta, x
+    if not is_traceable(lambda: jax.jvp(lambda p: rebuild(p[0]).gradient(p[1]), (pair,), (pair,))):
         return x, unravel(
             fail_unless(jnp.asarray(False), 0 * lax.stop_gradient(ravel(x)), moved), x
         )
 
-    model = model_at(lax.stop_gradient(unpacked(problem)), anchor.x)
-    metric, problem = Metric(model.layout), unpacked(problem)
+    problem = unpacked(problem)
+    constant = lax.stop_gradient(problem)
+    site = site_of(constant, anchor.x)
+
+    def onward(gradient: Array) -> Array:
+        """The site's own input of the prox, with the derivatives of x - T gradient."""
+        v = ravel(x) - site.steps * gradient
+        return site.v + (v - lax.stop_gradient(v))
+
+    def prox(problem: Problem, v: Array) -> Array:
+        return ravel(problem.psi.prox(unravel(v, x), site.layout))
 
     def fixed_point_map(theta: list[Array]) -> Array:
-        varied = unpacked(rebuild(theta))._replace(metric=metric)
-        return ravel(varied.descend(x, varied.gradient(x), 1))
+        varied = unpacked(rebuild(theta))
+        return prox(varied, onward(ravel(varied.gradient(x))))
 
-    _, r = jax.jvp(fixed_point_map, (theta,), (d_theta,))
+    def can_transpose(fn: vectors.Map, at: PyTree) -> bool:
+        return not problem.f._traits.has_rules or is_traceable(lambda: _pulled_back(fn, at))
+
+    if can_transpose(fixed_point_map, theta):
+        _, r = jax.jvp(fixed_point_map, (theta,), (d_theta,))
+    else:  # as through a `while_loop` in a custom rule
+        r = jax.jacfwd(lambda v: fixed_point_map(unravel(v, theta)))(ravel(theta)) @ ravel(d_theta)
     gradient, H = jax.linearize(lambda v: ravel(problem.gradient(unravel(v, x))), ravel(x))
-    _, P = jax.linearize(
-        lambda v: ravel(problem.psi.prox(unravel(v, x), model.layout)),
-        ravel(x) - model.steps * gradient,
-    )
-    return x, unravel(solve_fixed_point_system(model, P, H, r, moved, limits), x)
+    if not can_transpose(problem.gradient, x):  # only a higher derivative reads this H
+        H = functools.partial(jnp.multiply, jnp.nan)
+    _, P = jax.linearize(lambda v: prox(problem, v), onward(gradient))
+    return x, unravel(solve_fixed_point_system(constant, site, P, H, r, moved, limits), x)
+
+
+def _pulled_back(fn: vectors.Map, at: PyTree) -> PyTree:
+    result, pull_back = jax.vjp(fn, at)
+    return pull_back(result)
 
 
 @vectors.standard_promotion()
@@ -91,7 +112,7 @@ def _minimum_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[Array,
     x = _minimiser(problem, anchor)
     gradient = problem.gradient(x)
     rebuild, theta, d_theta = _perturbed(problem, tangents[0])
-    metric = Metric(model_at(lax.stop_gradient(unpacked(problem)), anchor.x).layout)
+    metric = Metric(site_of(lax.stop_gradient(unpacked(problem)), anchor.x).layout)
 
     def lagrangian(theta: list[Array]) -> Array:
         varied = rebuild(theta)._replace(metric=metric)

@@ -6,19 +6,24 @@ that balances it. Then dx = r + G (1 / T - H) r, and since G is symmetric, it se
 system too.
 """
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jacgm._problem import Problem
-from jacgm._rounds import curvature, factored, krylov, spectrum
-from jacgm._rounds.model import Model
-from jacgm._stand_ins.hessian import CheapHessian, cheap_hessian
+from jacgm._rounds import curvature, factored, krylov, look
+from jacgm._rounds.curvature import Scales
+from jacgm._rounds.model import Face, Model, Precision, best_precision
+from jacgm._stand_ins.hessian import cheap_hessian
 from jacgm._stand_ins.plan import make_plan
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
-from jacgm._support.control import once
+from jacgm._support.call import call
+from jacgm._support.conjugate_gradients import Iterate
+from jacgm._support.control import once, packed_loop
 from jacgm._support.module import Module
 from jacgm._support.vectors import Map, ravel, unravel
 from jacgm.losses._dissected import dissected
@@ -39,92 +44,139 @@ class Limits(Module):
         self.tol, self.max_iter, self.trusted, self.stand_ins = tol, max_iter, trusted, stand_ins
 
 
-def model_at(problem: Problem, x: PyTree) -> Model:
-    """The model at a solution, scaled as the solve's last look scaled it."""
+class Site(NamedTuple):
+    """A solution x, with its scales, its steps, and the input of the prox that gives x."""
+
+    x: PyTree
+    scales: Scales
+    layout: PyTree
+    steps: Array
+    v: Array
+
+
+def site_of(problem: Problem, x: PyTree) -> Site:
+    """The site at a solution, where any step will do. Everything must be constant."""
     problem = problem._replace(f=dissected(problem.f, x, pair=False)[0])
-    point = problem.f._lift(x)
-    gradient, product = curvature.linearize(problem.f, point)
-    found = curvature.measure(problem, point, product, curvature.is_few(x))
-    # At a solution any step will do, so take L = 0, which stands for the longest.
-    zero = jnp.zeros((), vectors.scalar_dtype(x))
-    return Model(problem, point, gradient, product, found, L=zero, value=zero)
+    precision = Precision(problem.f, problem.epsilon(x))
+    at = precision.expand(x)
+    scales = curvature.known_scales(problem.f, at, problem.can_centre(x))
+    if scales is None and factored.is_few(x):
+        scales = Scales(jnp.abs(jnp.diagonal(curvature.hessian(at))))
+    elif scales is None:
+        scales = Scales(curvature.balance(at, vectors.ravel_factors(1, x), jnp.asarray(True))[0])
+    model = Model(problem, precision, x, at, scales).with_steps(1)
+    # Centring takes out of the gradient what the rounding of the intercept has put in.
+    return Site(x, scales, model.layout, model.steps, ravel(x) - model.steps * model.gradient)
 
 
-def _balance(model: Model, force: Array, limits: Limits) -> tuple[Array, Array]:
-    """G force, and whether that could be found."""
-    force = model.flat_gradient(unravel(force, model.point.x))
-    # Normalised, so that the squares of a tiny or huge force stay in range.
-    peak = vectors.positive_or(jnp.max(jnp.abs(force) * lax.rsqrt(model.diagonal)))
-    force /= peak
-    face = model.face(model.x - model.steps * model.gradient)
-    if model.matrix is None:
-        step, solved = _by_products(krylov.System(model, face), force, limits)
-    else:
-
-        def carefully(_: spectrum.Solved) -> spectrum.Solved:
-            exact, found = face._replace(slope=0 * force, blur=0 * force), spectrum.analyse(model)
-            excuse = limits.tol**0.5 * vectors.norm(force * found.scale * face.free)
-            return spectrum.solve(
-                model, found, exact, -force, spectrum.Noise(0 * force[None], excuse, 0 * force)
-            )
-
-        plain = factored.solve_plainly(model, face, force)
-        step, _, _, adrift, sound = once(limits.trusted & ~plain.sound, carefully, plain)
-        solved = sound & ~adrift & (len(force) <= limits.max_iter)
-    return peak * ravel(model.tree(step)), solved
-
-
-def _by_products(system: krylov.System, force: Array, limits: Limits) -> tuple[Array, Array]:
-    """The step for many unknowns. The true Hessian finishes what a stand-in for it leaves."""
-    model, b = system.model, system.load(force)
-    goal = limits.tol**2 * vectors.dot(system.face.free * force, force / system.diagonal)
-    step, budget = 0 * b, jnp.where(limits.trusted, limits.max_iter, 0)
-    if limits.stand_ins and (plan := make_plan(model.problem, model.point.x, False)):
-        step, b = _refine(system, cheap_hessian(model, plan[-1]), b, goal, budget)
-    found = system.solve(b, lambda it: (it.square > goal) & (it.steps < budget))
-    return step + system.root * found.answer, found.square <= goal
-
-
-def _refine(
-    system: krylov.System, cheap: CheapHessian, b: Array, goal: Array, budget: Array
+@vectors.standard_promotion()
+def _respond(
+    problem: Problem, site: Site, limits: Limits, b: Array, transposed: bool
 ) -> tuple[Array, Array]:
-    """A step from solves with the stand-in, and the right side that it leaves to the system."""
-    stand_in = system._replace(model=system.model.through(cheap.product))
+    """The solution of the system, or of its transpose, and whether that could be found."""
+    x = site.x
+    problem = problem._replace(f=dissected(problem.f, x, pair=False)[0])
+    precision = best_precision(problem, x)
+    if problem.psi.elementwise:  # at a tie, the face must be the one that gave the right side
+        precision = precision._replace(wide_prox=False)
+    at = precision.expand(x)
+    model = Model(problem, precision, x, at, site.scales)
+    model, u = model.with_steps(1, site.layout), b.astype(model.x.dtype)
+
+    def stiff(v: Array) -> Array:
+        return v / model.steps - curvature.times(at, v)
+
+    force = ravel(model.frame.centred_gradient(unravel(u if transposed else stiff(u), at.point.x)))
+    # Normalised, so that the squares of a tiny or huge force stay in range.
+    peak = vectors.positive_or(vectors.reduce(peaks=[abs(force) * lax.rsqrt(model.diagonal)])[0])
+    step, solved = _balance(problem, model, site.v.astype(u.dtype), force / peak, limits)
+    step = peak * ravel(model.tree(step))
+    return (u + (stiff(step) if transposed else step)).astype(b.dtype), solved & at.exact
+
+
+def _balance(
+    problem: Problem, model: Model, v: Array, force: Array, limits: Limits
+) -> tuple[Array, Array]:
+    """G force, and whether that could be found. A factorisation counts a product for each entry."""
+    face = model.face(v)
+
+    def factor(_: PyTree) -> tuple[Array, Array]:
+        part = factored.gather(model, face)
+        H, on = part.hessian(), face
+        if part.entries is not None:
+            on = part.face(part.take(v))
+        (square,) = vectors.reduce([face.free * force**2 / model.diagonal])
+        excuse = jnp.sqrt(limits.tol * square * part.diagonal / len(H))
+
+        def attempt(carry: tuple[factored.Solved, Array]) -> tuple[factored.Solved, Array]:
+            found = factored.solve(part, H, on, part.take(force), excuse, carry[1])
+            return found, carry[1] * factored.RAISE
+
+        # At a minimiser, only rounding can make the Hessian indefinite.
+        no, most = jnp.asarray(False), vectors.epsilon(model.like) ** 0.5
+        first = factored.Solved(part.x, no, no, no, no), factored.least_damping(part)
+        found, _ = packed_loop(lambda c: ~c[0].damped & (c[1] < most), attempt, first)
+        solved = found.damped & found.resolved & ~found.unbounded
+        return part.put(found.step), solved & (len(H) <= limits.max_iter)
+
+    if factored.is_few(model.like):
+        return factor(None)
+    small = look.fits(model, face)
+    budget = jnp.where(small, jnp.minimum(look.allowance(model), limits.max_iter), limits.max_iter)
+    found = _by_products(problem, model, face, force, limits, budget * limits.trusted, small)
+    return once(limits.trusted & small & ~found[1], factor, found, singly=True)
+
+
+def _by_products(
+    problem: Problem,
+    model: Model,
+    face: Face,
+    force: Array,
+    limits: Limits,
+    budget: Array,
+    small: Array,
+) -> tuple[Array, Array]:
+    """The step for many unknowns. The true Hessian finishes what a stand-in for it leaves."""
+    system = krylov.System(model, face, model.times)
+    step, flatness = 0 * force, jnp.where(small, krylov.FLAT, 0)
+    goal = limits.tol**2 * vectors.reduce([face.free * force**2 / system.diagonal])[0]
+
+    def solve(system: krylov.System, b: Array, aim: Array, budget: Array) -> Iterate:
+        return system.solve(
+            b, lambda it: (it.square > aim) & (it.steps < budget) & (it.flatness >= flatness)
+        )
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         step, b, square, budget = carry
-        aim = jnp.maximum(goal / 4, cheap.resolution**2 * square)
-        found = stand_in.solve(b, lambda it: (it.square > aim) & (it.steps < budget))
-        change = system.root * found.answer
-        left = found.residual - system.load(system.model.times(change) - found.extra)
-        better = step + change, left, system.square(left), budget - found.steps
+        aim = jnp.maximum(goal / 4, krylov.FLAT**2 * square * (plan[-1].columns is None))
+        found = solve(system._replace(times=cheap), b, aim, budget)
+        left = found.residual - system.load(system.times(found.answer) - found.extra)
+        better = step + found.answer, left, system.square(left), budget - found.steps
         worth = better[2] < _WORTH_REPEATING**2 * square
         return vectors.where(worth, better, (step, b, square, 0 * budget))
 
-    first: tuple[Array, ...] = 0 * b, b, system.square(b), jnp.where(cheap.holds, budget, 0)
-    step, b, *_ = lax.while_loop(lambda c: (c[2] > goal) & (c[3] > 0), improve, first)
-    return step, b
+    b = system.load(force)
+    if limits.stand_ins and (plan := make_plan(problem, model.like, False)):
+        cheap, holds = cheap_hessian(problem, model.like, model.mean, plan[-1])
+        first: tuple[Array, ...] = step, b, system.square(b), budget * holds
+        step, b, *_ = lax.while_loop(lambda c: (c[2] > goal) & (c[3] > 0), improve, first)
+    found = solve(system, b, goal, budget)
+    return step + found.answer, found.square <= goal
 
 
 def solve_fixed_point_system(
-    model: Model, P: Map, H: Map, r: Array, moved: Array, limits: Limits
+    problem: Problem, site: Site, P: Map, H: Map, r: Array, moved: Array, limits: Limits
 ) -> Array:
     """Solve (I - P + P T H) dx = r. `moved` is any sum over the tangents that gave r."""
 
-    def stiff(v: Array) -> Array:
-        return v / model.steps - H(v)
+    def solver(transposed: bool) -> Solver:
+        respond = functools.partial(_respond, transposed=transposed)
+        return lambda b: call(respond, problem, site, limits, b, x64=True)
 
-    def forward(r: Array) -> tuple[Array, Array]:
-        step, solved = _balance(model, stiff(r), limits)
-        return r + step, solved
+    def apply(v: Array) -> Array:
+        return v - P(v - site.steps * H(v))
 
-    def transposed(c: Array) -> tuple[Array, Array]:
-        step, solved = _balance(model, c, limits)
-        return c + stiff(step), solved
-
-    return _solve(
-        lambda v: v - P(v - model.steps * H(v)), forward, transposed, r, moved, limits.trusted
-    )
+    return _solve(apply, solver(False), solver(True), r, moved, limits.trusted)
 
 
 def fail_unless(trusted: Array, r: Array, moved: Array) -> Array:

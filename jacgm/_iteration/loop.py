@@ -51,7 +51,7 @@ def attempt(problem: Problem, method: Method, run: Run) -> Run:
         where(ruling.taken, m.psi_z, run.penalty),
         search,
         guarantee.update(run.ledger, method, w, ruling, is_convex(problem, m, L, run.penalty)),
-        where(ruling.accepted, run.stride.following(m), run.stride),
+        where(ruling.accepted, run.stride.following(m, ruling.taken), run.stride),
         run.iterations,
         run.counts,
         _hints.status(step.hints, ruling.status),

@@ -9,7 +9,9 @@ from jax import Array, lax
 from jacgm._problem import Problem, Step
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
+from jacgm._support.control import row
 from jacgm.prox._custom import users_parts
+from jacgm.prox._elementwise import Zero
 
 # Values of f decide the descent test while its margin is this many rounding errors wide.
 _CLEAR_MARGIN = 16
@@ -55,13 +57,18 @@ class Measure(NamedTuple):
 def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Measure:
     """Measure a step, where x is the iterate that it would replace."""
     f, _, metric = problem
-    z, gradient = metric.whiten(step.z.x), metric.whiten_gradient(step.gradient)
-    s, motion = (metric.whiten(vectors.sub(step.z.x, v)) for v in (step.y.x, x))
+    z, gradient = metric.centred(step.z.x), metric.centred_gradient(step.gradient)
+    s, motion = (metric.centred(vectors.sub(step.z.x, v)) for v in (step.y.x, x))
     # The prox cancels the gradient exactly in an entry that does not move.
     drag = jax.tree.map(lambda g, s: jnp.where(s == 0, 0, g * (1 / L)), gradient, s)
     moved = jax.tree.map(lambda v: (v != 0).astype(v.real.dtype), motion)
-    sizes = jax.tree.map(jnp.abs, (gradient, z))
-    pairs = {"ss": (s, s), "zz": (z, z), "along": (s, motion), "dd": (drag, drag), "gz": sizes}
+    pairs = {
+        "ss": (metric.lowered(s), s),
+        "zz": (metric.lowered(z), z),
+        "along": (metric.lowered(s), motion),
+        "dd": (metric.raised(drag), drag),
+        "gz": jax.tree.map(jnp.abs, (gradient, z)),
+    }
     if not f._quadratic:  # the second is 0, unless the gradient is not finite
         pairs |= {"gs": (gradient, s), "nan": (gradient, vectors.scale(0, gradient))}
     if users_parts(problem.psi):
@@ -83,15 +90,18 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
         by_values = 2 * (f_z - f_y - sums["gs"])
         rounding = eps * (jnp.abs(f_y) + jnp.abs(f_z) + gz + L * zz)
         unclear = (L * ss <= _CLEAR_MARGIN * rounding) | (f_z == f_y)
-        if f._costly_secant:
+        # Where f is finite and its slope is not, no step could follow. A prox may land just there.
+        edges = f._traits.has_edges and not isinstance(problem.psi, Zero)
+        if f._costly_secant and not edges:
             bend = lax.cond(unclear, lambda: secant().astype(L.dtype), lambda: by_values)
             took_gradient = unclear
         else:
-            bend = jnp.where(unclear, secant(), by_values)
+            by_slopes, took_gradient = secant(), jnp.asarray(f._costly_secant)
+            bend = jnp.where(unclear, by_slopes, by_values) + (0 * by_slopes if edges else 0)
 
-    length, size = jnp.sqrt(ss), jnp.sqrt(zz)
+    length, size, drift, terms = jnp.sqrt(row([ss, zz, dd, jnp.abs(f_z) * (1 / L)], L.dtype))
     curvature = jnp.where(ss == 0, 0, bend / ss).astype(L.dtype)
-    noise = eps * (size + jnp.sqrt(dd))
+    noise = eps * (size + drift)
     return Measure(
         length,
         size,
@@ -100,7 +110,7 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
         work=gz + jnp.abs(psi_z),
         quiet=length <= QUIET * noise,
         # The second term is the rounding in a gradient whose terms, of size sqrt(L f), cancel.
-        murky=length <= _MURKY * (noise + eps * jnp.sqrt(jnp.abs(f_z) / L)),
+        murky=length <= _MURKY * (noise + eps * terms),
         curvature=jnp.where(jnp.isfinite(f_z + ss + zz + gz), curvature, jnp.nan),
         f_z=f_z,
         psi_z=psi_z,

@@ -26,6 +26,7 @@ class Stride(NamedTuple):
         length, size, curvature, moving, quiet, murky: as in `Measure`.
         steady: for how many steps about the same number of entries has moved.
         longest: the length of the longest step so far.
+        taken: whether x moved to its end.
     """
 
     length: Array
@@ -36,8 +37,9 @@ class Stride(NamedTuple):
     murky: Array
     steady: Array
     longest: Array
+    taken: Array
 
-    def following(self, m: Measure) -> "Stride":
+    def following(self, m: Measure, taken: Array) -> "Stride":
         """After another step. Near rounding, an entry may stand still by chance."""
         same = jnp.abs(m.moving - self.moving) <= _UNSTEADY_SHARE * m.moving
         steady = jnp.where(same | m.murky, self.steady + 1, 0)
@@ -51,6 +53,7 @@ class Stride(NamedTuple):
             m.murky,
             steady,
             jnp.maximum(self.longest, m.length),
+            taken,
         )
 
 
@@ -120,7 +123,7 @@ def begin(
         penalty,
         line_search.begin(method, state.L, zero + steepest, at_rest=not resumed),
         guarantee.open_ledger(method, value, fresh=not resumed and problem.psi._convex),
-        Stride(zero + jnp.inf, zero, zero + steepest, zero, no, no, jnp.int32(0), zero),
+        Stride(zero + jnp.inf, zero, zero + steepest, zero, no, no, jnp.int32(0), zero, no),
         iterations=jnp.int32(0),
         counts=Counts(*map(jnp.int32, Counts(f=1, psi=1))),
         status=jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32),

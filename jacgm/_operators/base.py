@@ -16,6 +16,11 @@ IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 class Operator(Module):
     """A linear map and its adjoint."""
 
+    @property
+    def workspace(self) -> int:
+        """The numbers that a product may hold for each vector, beyond its operand and result."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self) if leaf.dtype.kind == "i")
+
     def apply(self, x: PyTree) -> Array:
         """A x."""
         raise NotImplementedError
@@ -64,9 +69,9 @@ class Matrix(Operator):
         """How many entries it stores, if it can `take_columns`; else 0."""
         return 0
 
-    def load(self, wanted: Array, columns: int, share: float) -> Array:
-        """The share of the room in `take_columns` that the `wanted` columns would fill."""
-        return wanted.sum(dtype=np.float32) / columns
+    def fits(self, wanted: Array, columns: int, share: float, fill: float = 1) -> Array:
+        """Whether the `wanted` columns `fill` at most so much of the room in `take_columns`."""
+        return wanted.sum() <= int(fill * columns)
 
     def take_columns(self, ranks: Array, columns: int, share: float) -> tuple["Matrix", Array]:
         """The matrix of so many columns of the highest float32 ranks, and their indices.

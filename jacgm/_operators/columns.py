@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jacgm._operators.base import Matrix
 from jacgm._operators.dense import Dense
 from jacgm._support import vectors
-from jacgm._support.arrays import PyTree
+from jacgm._support.arrays import BLOCK, PyTree
 
 # A column whose spread is within this many rounding errors of its mean is constant.
 _CONSTANT = 64
@@ -44,40 +45,39 @@ class Columns(NamedTuple):
         """Whether the intercept can absorb the means of the columns."""
         return self.intercept and x[1].shape == x[0].shape[1:] and self.A.dtype.kind != "c"
 
-    def whole(self, x: PyTree) -> Array | None:
-        """The map as one array, if A is dense and x a real vector of its type."""
-        alike = (
-            all(v.dtype == self.A.dtype for v in jax.tree.leaves(x)) and self.A.dtype.kind == "f"
-        )
-        if not isinstance(self.A, Dense) or not alike or self.coefficients(x).ndim > 1:
+    def gathered(self, x: PyTree, entries: Array | None, mean: Array | None) -> Array | None:
+        """The centred columns for some entries of `ravel(x)`, or for all, in the type of x.
+
+        None unless A is dense, x a real vector, and the result within a block.
+        """
+        (m, n), w = self.A.shape, self.coefficients(x)
+        size = n + self.intercept if entries is None else len(entries)
+        real = not any(map(jnp.iscomplexobj, jax.tree.leaves((x, self.A))))
+        if not isinstance(self.A, Dense) or not real or w.ndim > 1 or m * size > BLOCK:
             return None
-        return self.A.with_ones(self.intercept)
+        mean = jnp.zeros_like(w) if mean is None else mean
+        if entries is None:
+            return jnp.pad(self.A.values - mean, ((0, 0), (0, size - n)), constant_values=1)
+        columns = jnp.minimum(entries, n - 1)
+        return jnp.where(entries < n, self.A.columns(columns).values - mean[columns], 1)
 
     def moments(self, weights: Array, centre: bool) -> Moments:
         """Measure the columns. Weights on the entries of a row count by their mean."""
         weights = weights.mean(range(1, weights.ndim))
-        mass = jnp.sum(weights)
+        mass = vectors.add_up(weights)
         weights /= vectors.positive_or(mass)
         # Not a constant 0, or XLA would keep a squared copy of the matrix from round to round.
         mean = jnp.full(self.A.shape[1], 0 * mass)
         if centre:
             mean = self.A.adjoint(weights, mean)
-        spread = self.varying(self.A.column_spread(weights, mean), mean)
+        # What is only the rounding of the column, or of its mean, must not be magnified.
+        eps = max(_CONSTANT * jnp.finfo(self.A.dtype).eps, self.A.shape[0] * np.finfo(float).eps)
+        spread = self.A.column_spread(weights, mean)
+        spread = jnp.where(spread > (float(eps) * mean) ** 2, spread, 0)
         return Moments(mass, mean if centre else None, spread)
-
-    @staticmethod
-    def varying(spread: Array, mean: Array) -> Array:
-        """The spreads, with 0 for those that are only rounding, which must not be magnified."""
-        return jnp.where(spread > (_CONSTANT * vectors.epsilon(mean) * mean) ** 2, spread, 0)
 
     def lay_out(self, each_column: Array, intercept: Array, x: PyTree) -> PyTree:
         """A number for each column and one for the intercept, in shapes that broadcast to x's."""
         if each_column.ndim:
             each_column = jnp.expand_dims(each_column, range(1, self.coefficients(x).ndim))
         return (each_column, intercept) if self.intercept else each_column
-
-    def over_targets(self, numbers: PyTree) -> PyTree:
-        """Numbers laid out like x, averaged over the targets or classes."""
-        w = self.coefficients(numbers)
-        each_column = w.mean(range(1, w.ndim))
-        return self.lay_out(each_column, numbers[1].mean() if self.intercept else w, numbers)

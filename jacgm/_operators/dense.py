@@ -1,6 +1,6 @@
 """Dense matrices."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,14 @@ from jax import Array, lax
 
 from jacgm._operators.base import Matrix, require_finite
 from jacgm._support import vectors
-from jacgm._support.arrays import PyTree, as_inexact
+from jacgm._support.arrays import BLOCK, WIDER, PyTree, as_inexact
 
 # Accelerators would otherwise round float32 products to about three digits.
 _PRECISION = lax.Precision.HIGHEST
 # With many more entries, XLA would copy A for every product in which one vector comes first.
 _SMALL = 2**15
+# A copy of so many numbers stays in the cache until it is used.
+_CACHED = 2**17
 
 
 class Dense(Matrix):
@@ -41,28 +43,31 @@ class Dense(Matrix):
         return self.values.dtype
 
     def apply(self, x: PyTree) -> Array:
+        if self._is_too_narrow(x):
+            return _in_blocks(self.values, x, 1)
         if self.values.size > _SMALL:
             return jnp.matmul(self.values, x, precision=_PRECISION)
         # With x first, `vmap` leaves the batch in front, and XLA has nothing to transpose.
         return jnp.tensordot(x, self.values, ((0,), (1,)), precision=_PRECISION).T
 
     def adjoint(self, r: Array, like: PyTree) -> PyTree:
-        # r A, not A.T r: inside a loop, XLA's CPU backend may transpose A on every pass.
-        product = sum_over_rows(jnp.conj(r), self.values)
-        return vectors.cast_like(jnp.conj(product).T, like)
+        if self._is_too_narrow(r):
+            product = _in_blocks(self.values, jnp.conj(r), 0)
+        else:  # r A, not A.T r: inside a loop, XLA's CPU backend may transpose A on every pass
+            product = sum_over_rows(jnp.conj(r), self.values).T
+        return vectors.cast_like(jnp.conj(product), like)
 
-    def with_ones(self, intercept: bool) -> Array:
-        """The values, and a last column of ones if there is an intercept."""
-        return jnp.pad(self.values, ((0, 0), (0, int(intercept))), constant_values=1)
-
-    def centred(self, mean: Array) -> Self:
-        """The columns less their means. A constant one is 0, however its mean was rounded."""
-        constant = jnp.max(self.values, 0) == jnp.min(self.values, 0)
-        return self._replace(values=jnp.where(constant, 0, self.values - mean))
+    def _is_too_narrow(self, v: Array) -> bool:
+        """Whether a product with v would make a large copy in float64."""
+        return self.dtype in WIDER and v.dtype in WIDER.values() and self.values.size > BLOCK // 4
 
     def column_spread(self, weights: Array, centre: Array) -> Array:
-        offset = self.values - centre
-        return jnp.sum(weights[:, None] * vectors.times(offset, offset), axis=0)
+        def squares(block: Array, centre: Array) -> Array:
+            return vectors.times(block - centre, block - centre)
+
+        if self._is_too_narrow(weights):
+            return _in_blocks(self.values, weights, 0, squares, centre)
+        return jnp.sum(weights[:, None] * squares(self.values, centre), axis=0)
 
     @property
     def selectable(self) -> int:
@@ -70,17 +75,44 @@ class Dense(Matrix):
 
     def take_columns(self, ranks: Array, columns: int, share: float) -> tuple[Matrix, Array]:
         _, chosen = lax.top_k(ranks, columns)
+        return self.columns(chosen), chosen
+
+    def columns(self, chosen: Array) -> Self:
+        """The matrix of some columns."""
         # Indices for each row, because XLA would gather whole columns into a transposed copy.
-        places = jnp.broadcast_to(chosen, (self.shape[0], columns))
+        places = jnp.broadcast_to(chosen, (self.shape[0], len(chosen)))
         if layout := vectors.layout(self.values):
             places = jax.sharding.reshard(places, layout)
         values = jnp.take_along_axis(
             self.values, places, 1, mode="promise_in_bounds", wrap_negative_indices=False
         )
-        return self._replace(values=values), chosen
+        return self._replace(values=values)
 
 
 def sum_over_rows(P: Array, Q: Array) -> Array:
     """P^T Q. If the rows are sharded, every device gets the whole result."""
     whole = vectors.whole(Q) or vectors.whole(P)
     return jnp.tensordot(P, Q, ((0,), (0,)), precision=_PRECISION, out_sharding=whole)
+
+
+def _in_blocks(A: Array, v: Array, axis: int, change: Any = None, row: Any = None) -> Array:
+    """Contract an axis of A with the first of v, a block at a time; or of `change(A, row)`."""
+    cut = int(jax.device_count() > 1)  # slicing rows that may be sharded would gather them
+    length = A.shape[cut]
+    width = min(max(_CACHED * length // A.size, v[0].size), length)
+
+    def product(block: Array, v: Array) -> Array:
+        return sum_over_rows(v, block).T if axis == 0 else jnp.matmul(block, v)
+
+    def add(i: Array, result: Array) -> Array:
+        start = jnp.minimum(i * width, length - width)  # so the last block may overlap
+        block = lax.dynamic_slice_in_dim(A, start, width, cut)
+        if change:
+            block = change(block, lax.dynamic_slice_in_dim(row, start, width) if cut else row)
+        if cut != axis:
+            return lax.dynamic_update_slice_in_dim(result, product(block, v), start, 0)
+        is_new = jnp.expand_dims(start + jnp.arange(width) >= i * width, range(1, v.ndim))
+        part = jnp.where(is_new, lax.dynamic_slice_in_dim(v, start, width), 0)
+        return result + product(block, part)
+
+    return lax.fori_loop(0, -(-length // width), add, jnp.zeros_like(product(A, v)))

@@ -104,9 +104,9 @@ class Sparse(_ByColumns):
         block = Block.ENTRIES // width
         return -(-max(int(share * chunks), 1) // block), block
 
-    def load(self, wanted: Array, columns: int, share: float) -> Array:
-        room = np.prod(self._blocks(share))
-        return jnp.maximum(super().load(wanted, columns, share), (wanted @ self._counts) / room)
+    def fits(self, wanted: Array, columns: int, share: float, fill: float = 1) -> Array:
+        room = int(fill * np.prod(self._blocks(share)))
+        return super().fits(wanted, columns, share, fill) & (wanted @ self._counts <= room)
 
     def take_columns(self, ranks: Array, columns: int, share: float) -> tuple[Matrix, Array]:
         (blocks, block), n = self._blocks(share), self.shape[1]
@@ -133,13 +133,12 @@ class Sparse(_ByColumns):
         # Positive floats are in the order of their bits. Bisecting those is faster than `top_k`.
         bits = jnp.where(likely, lax.bitcast_convert_type(ranks, jnp.int32), 0)
 
-        def fits(taken: Array) -> Array:
-            return (jnp.sum(taken) <= columns) & (taken @ self._counts <= room)
-
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = ends
             middle = low + (high - low) // 2
-            return vectors.where(fits(bits > middle), (low, middle), (middle, high))
+            return vectors.where(
+                self.fits(bits > middle, columns, share), (low, middle), (middle, high)
+            )
 
         def fitting(_: Array) -> Array:
             infinity = np.float32(np.inf).view(np.int32)
@@ -149,7 +148,7 @@ class Sparse(_ByColumns):
             chunks = above @ self._counts + jnp.cumsum(tied * self._counts)
             return above | (tied & (count <= columns) & (chunks <= room))
 
-        return once(~fits(likely), fitting, likely)
+        return once(~self.fits(likely, columns, share), fitting, likely)
 
 
 class Selection(_ByColumns):

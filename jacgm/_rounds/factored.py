@@ -1,211 +1,252 @@
-"""The model's minimiser for few unknowns, by factoring the Hessian on one face after another.
+"""The model's minimiser by an active-set method, with a damped Cholesky factorisation on each face.
 
-A plain factorisation serves while it gives the step to five digits, or to half of those that there
-are. A face that is flatter may still be left behind, by a damped step that meets a kink. Otherwise,
-and for any doubt, `spectrum` takes over.
+With M = H + damping, t = damping / M is 1 along a direction without curvature, and near 0 along
+all that the precision resolves. If the force along the former is only rounding, the step is
+(1 - t)² (1 + 3 t) / M, which drops them and is otherwise exact to t². If not, it is the damped one,
+which runs along them to a kink.
 """
 
-from collections.abc import Callable
+import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jacgm._metric import Metric
-from jacgm._problem import Problem
-from jacgm._rounds import curvature, spectrum
-from jacgm._rounds.model import Estimate, Face, Model
-from jacgm._rounds.spectrum import Solved
+from jacgm._rounds.model import CLEAR, Face, Model, Step
 from jacgm._support import vectors
-from jacgm._support.arrays import Numeric
+from jacgm._support.arrays import BLOCK, PyTree
 from jacgm._support.control import once, packed_loop
-from jacgm._support.vectors import Map, ravel, unravel
+from jacgm._support.vectors import Map
+from jacgm.prox._base import Penalty
 
-# The relative error that a step may have. The next look corrects it.
-_STEP_ERROR = 1e-5
+# Up to this many unknowns, forming and factoring the Hessian costs about as much as the hundred
+# products that conjugate gradients need on an easy problem, and it works on any.
+FEW = 128
+# The most entries to factor: that takes 8 MB, and about 10 ms.
+MOST_ENTRIES = 1024
+# The damping rises by this factor until the Hessian is positive, which only a convex f ensures.
+RAISE = 30
 
 
-class _Walk(NamedTuple):
-    """The step so far, the entries held on a kink, and the last solve.
+class Solved(NamedTuple):
+    """A Newton step on one face.
 
     Attributes:
-        damped: whether the next solve is.
-        doubt: the error in each entry, should one have been held wrongly.
+        singular, unbounded: as in `Step`.
+        resolved: False if a direction that it takes for flat is known to curve.
+        damped: whether the damping was enough. If not, the step is void.
     """
 
     step: Array
-    held: Array
-    parked: Array
-    slope: Array
-    last: Solved
+    singular: Array
+    unbounded: Array
+    resolved: Array
     damped: Array
-    doubt: Array
-    passes: Array
-    unfinished: Array
 
 
-def estimate(model: Model, wanted: Array, wary: Array, lean: bool) -> Estimate:
-    """The estimate at the model's point, if it is `wanted`. `wary` asks for the careful way.
+def is_few(x: PyTree) -> bool:
+    """Whether the Hessian is so small that it is always factored."""
+    return vectors.real_size(x) <= FEW
 
-    A `lean` estimate is not `sure` wherever it would need that way.
+
+def gather(model: Model, face: Face) -> Model:
+    """The model of the entries that move, and then of those nearest to leaving their kinks."""
+    if len(model.x) <= MOST_ENTRIES:
+        return model
+    pull = model.steps * model.gradient
+    nearness = vectors.ratio(jnp.abs(model.prox(model.x - 2 * pull) - face.z), jnp.abs(pull))
+    ranks = jnp.where(face.free | (face.z != model.x), jnp.inf, nearness)
+    return model.on(lax.top_k(ranks.astype(jnp.float32), MOST_ENTRIES)[1])
+
+
+def least_damping(model: Model) -> Array:
+    """Well above the rounding in the eigenvalues of a Hessian with a unit diagonal."""
+    return jnp.asarray(CLEAR * len(model.x) ** 0.5 * model.eps, model.x.dtype)
+
+
+def _product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
+def _system(model: Model, H: Array, face: Face, damping: Array) -> tuple[Array, Map, Map]:
+    """The damped system, with about a unit diagonal; the way in for forces, and out for steps."""
+    diagonal = lax.broadcasted_iota(jnp.int32, H.shape, 0) == jnp.arange(len(H), dtype=jnp.int32)
+    if face.bend is not None:
+        scale = jnp.where(face.free, lax.rsqrt(model.diagonal + jnp.maximum(face.bend, 0)), 0)
+        own = jnp.where(scale > 0, face.bend * scale**2 + damping, 1)
+        return scale * H * scale[:, None] + diagonal * own, scale.__mul__, scale.__mul__
+    # C H C + C - C² / T. Where J is neither 0 nor 1, its rounding sets the scale, and not H.
+    T, identity = model.steps, diagonal.astype(H.dtype)
+    C = vectors.in_batches(face.tangent, identity, BLOCK // 4 // vectors.real_size(model.like))
+    J, rounded = jnp.diagonal(C) / T, model.prox_eps / model.eps / len(H)
+    scale = lax.rsqrt(T) * lax.rsqrt(jnp.where(J * (1 - J) == 0, T * model.diagonal, rounded))
+    basis = C * scale
+    system = _product(basis.T, _product(H, basis) + (identity - C / T[:, None]) * scale)
+    system += diagonal * jnp.where(face.free, damping, 1)
+    return system, lambda force: _product(force, basis), lambda w: _product(basis, w)
+
+
+def solve(model: Model, H: Array, face: Face, force: Array, noise: Array, damping: Array) -> Solved:
+    """The step along the face that balances a force, of which `noise` may be rounding."""
+    system, inward, outward = _system(model, H, face, damping)
+    # LAPACK goes by columns, and reads one triangle, so the other needs no clearing.
+    factor = lax.linalg.cholesky_p.bind(system.T), True
+    load, irregular = inward(force), vectors.irregular(force.shape, force.dtype)
+    probe = inward(irregular * jnp.sqrt(model.diagonal))
+    first = cho_solve(factor, jnp.where(np.array([True, False]), load[:, None], probe[:, None]))
+    whole, response = vectors.reduce([first[:, 0] ** 2, first[:, 1] ** 2])
+
+    def drop_flat(_: Solved) -> Solved:
+        powers = list(
+            itertools.accumulate(range(3), lambda v, _: cho_solve(factor, v), initial=first)
+        )
+        (plain, _), (t1, _), (t2, before), (t3, flat) = (
+            v.T * damping**k for k, v in enumerate(powers)
+        )
+        noises = inward(noise * irregular)
+        slope, before, after, level = vectors.reduce([t3**2, before**2, flat**2, noises**2])
+        sloped, singular = damping**2 * slope > level, 4 * after > before
+        w = plain + jnp.where(sloped, 0, t1 - 5 * t2 + 3 * t3)
+        pull = load + jnp.where(sloped, 0, damping * (plain - 5 * t1 + 3 * t2))  # M w
+        # More damping drops what the rounding of the data has made of a flat direction.
+        step, eps = outward(w), vectors.epsilon(model.like)
+        length, bend, work, raw = vectors.reduce([w**2, w * pull, w * load, model.raw * step**2])
+        spurious = bend <= 5 * damping * length + (2 * eps) ** 2 * raw
+        spurious &= (work**2 <= level * length) & (raw > eps ** (4 / 3) * model.effect)
+        resolved = ~singular | ~_nearly_cancels(model, outward(flat))
+        return Solved(step, singular, sloped & (4 * slope > whole), resolved, ~spurious)
+
+    # The powers of t matter only if the response to an irregular force shows that t is not tiny.
+    no, positive = jnp.asarray(False), jnp.isfinite(whole + response)
+    plain = Solved(outward(first[:, 0]), no, no, ~no, positive)
+    return once(positive & (damping**2 * response > model.eps), drop_flat, plain)
+
+
+def _nearly_cancels(model: Model, flat: Array) -> Array:
+    """Whether the columns of a linear model cancel along `flat` nearly, but not to rounding.
+
+    x is then unique, and the Hessian too coarse to find it. An image shows twice as many digits.
+    """
+    if model.at.f._columns is None or len(flat) > FEW:
+        return jnp.asarray(False)
+    both = flat * jnp.where(
+        np.array([[True], [False]]), 1, vectors.irregular(flat.shape, flat.dtype)
+    )
+    left, terms = jax.vmap(lambda v: model.at.f._image(model.tree(v)))(both)
+    left, terms = vectors.dots((left, left), (terms, terms))
+    least = max((CLEAR * vectors.epsilon(model.like)) ** 2, model.eps / 100)
+    return (left > least * terms) & (left < model.eps**0.5 * terms)
+
+
+class _Walk(NamedTuple):
+    """The active-set method.
+
+    Attributes:
+        move, change: from x, and what that adds to the gradient.
+        parked: for an entry that is held on a kink, an input that the prox puts there; else NaN.
+        free: the entries that are off their kinks.
     """
 
-    def carefully(plain: Estimate) -> Estimate:
-        found = spectrum.analyse(model)
-        gradient, noise = spectrum.cleaned_gradient(model, found)
+    move: Array
+    change: Array
+    parked: Array
+    free: Array
+    last: Solved
+    damping: Array
+    gain: Array
+    unfinished: Array
+    passes: Array
 
-        def solve(face: Face, pull: Array, damped: Array) -> Solved:
-            return spectrum.solve(model, found, face, pull, noise)
 
-        new = _walk(model, gradient, found.times, solve, wanted)
-        return new._replace(
-            gradients=plain.gradients + len(noise.samples),
-            products=new.products + spectrum.PASSES * len(model.x),
-            proxes=new.proxes + plain.proxes,
+def minimise(model: Model, H: Array, passes: Array) -> Step:
+    """Take Newton steps on the model until its face stays the same, in at most so many `passes`.
+
+    A step that meets a kink ends there, and the entry is held until a step is whole.
+    """
+    f, x, no, eps = model.at.f, model.x, jnp.asarray(False), vectors.epsilon(model.like)
+    # Rounding the data tilts a flat direction. A product's own rounding has no part along one.
+    effect = model.effect * (f._columns is None)
+    noise = CLEAR * model.eps * model.noise(jnp.abs(model.at.value), effect)
+    tilt = noise + CLEAR / 2 * eps * model.noise(f._scatter(model.at), effect)
+
+    def one_face(walk: _Walk, psi: Penalty, _: Array) -> _Walk:
+        near = model.with_penalty(psi)
+        v = x + walk.move - model.steps * (model.gradient + walk.change)
+        v = jnp.where(jnp.isnan(walk.parked), v, walk.parked)
+        face = near.face(v)
+        start = face.z - x
+        force = -(model.gradient + _product(H, start) + face.slope)
+        solved = solve(model, H, face, force, tilt + CLEAR * face.blur, walk.damping)
+        step = jnp.where(solved.damped, solved.step, 0)
+        reach, parked = near.kinks(face.z, step)
+        lengths = model.diagonal * (start**2 + step**2)
+        length, gain, nearest = vectors.reduce([lengths, force * step], [-reach])
+        share = jnp.minimum(-nearest, 1)
+        move = start + share * step
+        change = _product(H, move)
+        doubt = noise + least_damping(model) * jnp.sqrt(length * model.diagonal)
+        (entering,) = vectors.reduce(
+            [near.entering(face, x + move, model.gradient + change, doubt)]
+        )
+        # All that have just left their kinks and turn back are held at once.
+        hit = (reach <= share) | ((reach < 1) & ~walk.free)
+        parked = jnp.where(hit, parked, jnp.where(face.free, jnp.nan, v))
+        return _Walk(
+            move,
+            change,
+            jnp.where(share < 1, parked, jnp.nan),
+            face.free & ~hit,
+            solved._replace(step=None, resolved=solved.resolved & walk.last.resolved),
+            walk.damping * jnp.where(solved.damped, 1, RAISE),
+            gain=walk.gain + share * gain,
+            unfinished=~solved.damped | (share < 1) | (entering > 0),
+            passes=walk.passes + 1,
         )
 
-    plain = (_plainly if model.found.centred is None else _centred)(model, wanted & ~wary)
-    return plain if lean else once(wanted & ~plain.sure, carefully, plain)
-
-
-def _plainly(model: Model, wanted: Array) -> Estimate:
-    def solve(face: Face, pull: Array, damped: Array) -> Solved:
-        return solve_plainly(model, face, -(pull + face.slope), _STEP_ERROR, damped)
-
-    return _walk(model, model.gradient, model.times, solve, wanted)
-
-
-def _centred(model: Model, wanted: Array) -> Estimate:
-    """The plain estimate on centred columns, brought back to the model's variables."""
-    (f, psi, _), x, found = model.problem, model.point.x, model.found
-    assert found.mean is not None
-    f, point = curvature.on_centred_columns(f, model.point, found.mean)
-    gradient, product = curvature.linearize(f, point)
-    curved, L = found._replace(matrix=found.centred), jnp.ones_like(model.value)
-    inner = Model(Problem(f, psi), point, gradient, product, curved, L, model.value)
-    plain, frame = _plainly(inner, wanted), Metric(None, found.mean)
-
-    step = ravel(frame.centred(unravel(plain.step, x), -1))
-    pull, push = (
-        ravel(frame.centred_gradient(unravel(v, x), -1)) for v in (plain.pull, plain.push)
+    zero, none = jnp.zeros_like(x), Solved(None, no, no, ~no, no)
+    first = _Walk(
+        zero,
+        zero,
+        zero + jnp.nan,
+        x != 0,
+        none,
+        least_damping(model),
+        zero[0],
+        ~no,
+        jnp.int32(0),
     )
-    # The intercept takes on the rounding of every coefficient, times its column's mean.
-    rounding = unravel(plain.rounding + model.eps * jnp.abs(model.x), x)
-    # Where large effects cancel, rounding x itself may cost much of what it explains.
-    effects, explained = vectors.dots(
-        (model.x, model.diagonal * model.x), (inner.x, inner.times(inner.x))
-    )
-    return plain._replace(
-        start=model.x,
-        step=step,
-        pull=pull,
-        push=push,
-        error=jnp.abs(step),
-        rounding=ravel(Metric(None, jnp.abs(found.mean)).centred(rounding)),
-        sure=plain.sure & (model.eps * effects <= explained),
-        gradients=plain.gradients + 1,
-    )
-
-
-def _walk(
-    model: Model,
-    gradient: Array,
-    times: Map,
-    solve: Callable[[Face, Array, Array], Solved],
-    wanted: Array,
-) -> Estimate:
-    """Take Newton steps on the model until its face stays the same.
-
-    A step that meets a kink ends there, and the entry is held from then on, so the walk is short.
-    """
-    x, no = model.x, jnp.asarray(False)
-
-    def onward(walk: _Walk) -> Array:
-        v = x + walk.step - model.steps * (gradient + times(walk.step))
-        return jnp.where(walk.held, walk.parked, v)
-
-    def one_pass(walk: _Walk) -> _Walk:
-        face = model.face(onward(walk))
-        solved = solve(face, gradient + times(face.z - x), walk.damped)
-        move = jnp.where(solved.sound, solved.step, 0)
-        reach, parked = model.kinks(face.z, move)
-        share = jnp.minimum(-vectors.reduce(peaks=[-reach])[0], 1)
-        hit, exact = (reach <= share) & (share < 1), solved.sound & ~walk.damped
-        step = jnp.where(solved.sound, face.z - x + share * move, walk.step)
-        parked, retry = jnp.where(hit, parked, walk.parked), ~solved.sound & ~walk.damped
-        # The wrong entry may be held if the step was damped, or its sign there is only rounding.
-        unclear = vectors.reduce([hit & (jnp.abs(move) <= solved.rounding)])[0] > 0
-        doubt = jnp.where(walk.damped, jnp.abs(x), jnp.where(unclear, solved.rounding, 0))
-        held, last = walk.held | hit, solved._replace(sound=exact)
-        doubt = jnp.maximum(walk.doubt, doubt)
-        walk = _Walk(step, held, parked, face.slope, last, retry, doubt, walk.passes + 1, no)
-        moves = jnp.abs(model.prox(onward(walk)) - face.z) > 4 * model.fuzz
-        entering = vectors.reduce([~face.free & moves])[0] > 0
-        return walk._replace(unfinished=retry | (share < 1) | (entering & exact))
-
-    none = Solved(x, 0 * x, no, no, no)
-    first = _Walk(0 * x, x != x, x, 0 * x, none, no, 0 * x, jnp.int32(0), wanted)
+    # Each entry may come and go twice, once the damping is found.
+    most = jnp.minimum(passes, 4 * len(x) + 32)
     end = packed_loop(
-        lambda w: w.unfinished & (w.passes <= 3 * len(x)), one_pass, first, uneven=True
+        lambda w, _, most: w.unfinished & (w.passes < most),
+        one_face,
+        first,
+        model.psi,
+        most,
+        uneven=True,
     )
-    step = end.step
-    return Estimate(
+    # Where large effects cancel, rounding x itself may cost much of what it explains, unless there
+    # is nothing to explain: f is 0, and x lies where f has no curvature.
+    w = x if model.mean is None else model.take(vectors.ravel_factors((1, 0), model.like)) * x
+    explained, grain = jnp.abs(_product(w, _product(H, w))), (eps / 2) ** 2 * model.effect
+    level = jnp.abs(model.at.value)
+    lost = jnp.where(
+        CLEAR**2 * grain < explained + level, grain / (explained + eps**0.5 * level), 0
+    )
+    return Step(
         x,
-        step,
-        pull=gradient,
-        push=times(step),
-        slope=end.slope,
-        reach=jnp.full_like(x, jnp.inf),
-        parked=x,
-        cut=no,
-        error=jnp.abs(step),
-        rounding=jnp.maximum(end.last.rounding, end.doubt),
+        end.move,
+        model.gradient,
+        end.change,
+        end.gain,
+        doubt=jnp.sqrt(lost),
+        sure=~end.unfinished & end.last.resolved,
         singular=end.last.singular,
-        adrift=end.last.adrift,
-        sure=end.last.sound & ~end.unfinished,
-        gradients=jnp.int32(0),
+        unbounded=end.last.unbounded,
+        cut=no,
         products=jnp.int32(0),
         proxes=2 * end.passes,
     )
-
-
-def solve_plainly(
-    model: Model, face: Face, force: Array, error: float = 0, damped: Numeric = False
-) -> Solved:
-    """The step along the face that balances `force`; `sound` if within `error`, or sqrt(eps).
-
-    The response to an irregular force shows the condition number, and what rounding does to x.
-    A `damped` solve adds enough curvature in every direction to be sound.
-    """
-    assert model.matrix is not None
-    scale, identity = lax.rsqrt(model.diagonal), jnp.eye(len(force), dtype=force.dtype)
-    flattest = model.eps / max(error, model.eps**0.5)
-    hessian = scale * model.matrix * scale[:, None] + identity * (4 * flattest) * damped
-    probe = vectors.irregular(force.shape, force.dtype)
-    if face.bend is not None:
-        system = jnp.where(face.free & face.free[:, None], hessian, 0)
-        system += identity * jnp.where(face.free, face.bend * scale**2, 1)
-        # An entry that f ignores has an arbitrary scale, and no bearing on the condition number.
-        ignored = (jnp.diagonal(model.matrix) == 0) & (model.gradient == 0)
-        probe *= jnp.where(ignored, jnp.minimum(jnp.diagonal(system), 1), 1)
-        forces = jnp.where(face.free, jnp.stack([scale * force, probe]), 0)
-        factor = lax.linalg.cholesky(system.T, symmetrize_input=False)  # LAPACK goes by columns
-        step, response = cho_solve((factor, True), forces.T).T
-    else:
-        # (I - P + P K) d = P T force, with K = T H, in variables that give H a unit diagonal.
-        share = jnp.sqrt(model.steps) / scale
-        P = jax.vmap(face.project, out_axes=1)(identity)
-        system = (identity - P) / share + jnp.matmul(P * share, hessian, precision="highest")
-        # Rounding in I - P counts for more in an entry whose step is short for its curvature.
-        forces = jnp.stack([scale * force, probe * (jnp.max(share) / share) ** 2])
-        forces = jnp.matmul(P * share, forces.T, precision="highest")
-        step, response = jnp.linalg.solve(system / share[:, None], forces / share[:, None]).T
-    sizes = jnp.abs(model.x) / scale + jnp.abs(model.gradient) * face.free * scale
-    noise, gain, worst = vectors.reduce(
-        [(model.eps * sizes + face.blur * scale) ** 2, step * scale * force], [jnp.abs(response)]
-    )
-    sound = (worst * flattest < 1) & (gain >= 0)
-    noise, no = jnp.sqrt(noise / len(force)), jnp.asarray(False)
-    return Solved(scale * step, scale * noise * jnp.abs(response), no, no, sound)

@@ -1,4 +1,9 @@
-"""A solve in rounds: what comes before the first, the loop, and the result."""
+"""A solve in rounds. Each looks at x, gives the verdict, tries a Newton step and runs the method.
+
+The first look only measures the scales, so that the method has the first word on the face.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -7,8 +12,8 @@ from jacgm._iteration.run import Run, begin
 from jacgm._iteration.survey import begin_surveyed
 from jacgm._problem import Problem
 from jacgm._results import RUNNING, Solution, State, Status
-from jacgm._rounds import curvature, krylov, pace, variables, verdict
-from jacgm._rounds.round import Round, Setting, kept, one_round, spend_on_look
+from jacgm._rounds import curvature, factored, look, pace, search, variables, verdict
+from jacgm._rounds.model import best_precision
 from jacgm._rounds.rules import Rules
 from jacgm._support import vectors
 from jacgm._support.control import choose, in_kernels, once, packed_loop
@@ -19,51 +24,64 @@ from jacgm.prox import _hints
 
 # If 0 is a minimiser, errors are measured against this share of x0.
 _ORIGIN_SHARE = 1e-3
+# A derivative is off by a few times the error in x, so a last step is taken unless this short.
+_MARGIN = 16
+
+
+class Round(NamedTuple):
+    """The run, and what each part of a round hands on to the next round.
+
+    Attributes:
+        least_step: in the metric in which the method ran last.
+        number: of the next round, or -1 once a look has ended the solve.
+    """
+
+    run: Run
+    memory: look.Memory
+    review: verdict.Review
+    pace: pace.Pace
+    least_step: Array
+    number: Array
 
 
 def solve(
-    problem: Problem, method: Method, start: State | Point, rules: Rules
+    problem: Problem, method: Method, start: State | Point, rules: Rules, gram: Any = None
 ) -> tuple[Solution, Point]:
     """Solve a prepared problem from a lifted start. Also return x with its image."""
-    problem, free = unpacked(problem), rules.rescale | rules.newton
-    rules = rules._replace(newton=problem.psi._has_faces(start.x) and rules.newton)
+    problem, free, x = unpacked(problem), rules.rescale | rules.newton, start.x
+    rules = rules._replace(newton=problem.psi._has_faces(x) and rules.newton)
     if problem.f._quadratic:  # then no step meets more curvature than there is near x
         method = method._replace(_leaps=rules.rescale)
-    fixed = variables.fixed_metric(problem, method, start.x, rules.sizes, rules.by_columns)
+    fixed = variables.fixed_metric(problem, method, x, rules.sizes, rules.by_columns)
     run = choose(
         rules.rescale,
         lambda: begin(problem, method, start),
         lambda: begin_surveyed(*variables.in_metric(problem, method, fixed), start),
     )
     # Off the method's own iterates, an iterative prox may be rough, which voids the guarantee.
-    run = run._replace(hints=problem.psi._first_hint(start.x, rules.tol * free))
+    run = run._replace(hints=problem.psi._first_hint(x, rules.tol * free))
     origin, run = _origin(problem.warmed(run.hints), run)
 
-    f, x = problem.f, run.state.x
-    gradient, product = curvature.linearize(f, x)
-    found = curvature.measure(problem, x, product, rules.few)
-    run = spend_on_look(run, f, int(f._columns is None), found.products)
-    metric = variables.choose(problem, rules.rescale, fixed, found, gradient, run.value)
-    worth = jnp.where(_hints.are_rough(run.hints), 0, 1 / metric.stretch)
-    run = run._replace(ledger=vectors.scale(worth, run.ledger))
+    precision, scales = best_precision(problem, x), None
+    if problem.f._quadratic:
+        at = precision.expand(x, run.state.x)
+        scales = curvature.known_scales(gram or precision.f, at, problem.can_centre(x))
+    few = factored.is_few(x) and gram is None
+    setting = look.Setting(rules, precision, gram, few, fixed, scales, origin)
+    if gram is not None:  # its images are changes of the gradient, and its values are coarse
+        zero, method = vectors.zeros_like(x), method._replace(monotone=False)
+        run = run._replace(state=run.state._replace(x=Point(x, zero), d=Point(zero, zero)))
 
-    constant = found if f._quadratic else None
-    setting = Setting(problem, method, rules, fixed, constant, metric, origin)
-    settled = rules.rescale is False or (f._quadratic and f._columns is not None)
-    first = Round(
-        run,
-        None if settled else metric,
-        pace.begin(rules),
-        verdict.begin(run.value),
-        krylov.begin(run.value),
-        f._anchor,
-        kept(problem, rules, found),
-        products=jnp.int32(0),
-    )
+    memory = look.begin(setting, problem, x)
+    review, number = verdict.begin(memory.probed.flatness.dtype), -jnp.int32(run.status != RUNNING)
     end = packed_loop(
-        lambda r: in_kernels(r.run.status == RUNNING), lambda r: one_round(setting, r), first
+        lambda r, _: in_kernels((r.number >= 0) & ~(rules.rough & (r.number > 0))),
+        lambda r, psi: _round(setting, problem._replace(psi=psi), method, r),
+        Round(run, memory, review, pace.begin(rules), jnp.ones_like(run.value), number),
+        problem.psi,
     )
-    return _solution(setting, end), end.run.state.x
+    point = end.run.state.x
+    return _solution(rules, method, end), point if gram is None else problem.f._lift(point.x)
 
 
 def _origin(problem: Problem, run: Run) -> tuple[Array, Run]:
@@ -80,24 +98,62 @@ def _origin(problem: Problem, run: Run) -> tuple[Array, Run]:
     return jnp.where(once(away, test, jnp.asarray(False)), sizes, 0), run
 
 
-def _solution(setting: Setting, end: Round) -> Solution:
+def _round(setting: look.Setting, problem: Problem, method: Method, old: Round) -> Round:
+    rules, gram, first = setting.rules, setting.gram, old.number == 0
+    problem, wanted = problem.warmed(old.run.hints), ~first & (old.run.status == RUNNING)
+    seen = look.look(setting, problem, old.run, old.review, old.memory, wanted)
+    model, step, metric, run = seen.model, seen.step, seen.metric, seen.run
+
+    review, status = verdict.review(old.review, model, seen.norms, step, seen.stiffest, run, rules)
+    review = vectors.where(first, old.review._replace(value=review.value), review)
+    run = run._replace(status=jnp.where(first, run.status, status))
+
+    if gram is not None:
+        gram = gram.anchored(model.like, model.at.value, model.at.gradient)
+        state = run.state._replace(x=Point(model.like, vectors.zeros_like(model.like)))
+        problem, run = (
+            problem._replace(f=gram),
+            run._replace(state=state, value=gram.value + run.penalty),
+        )
+    share = jnp.zeros_like(model.at.value)
+    if rules.newton is not False:
+        last = (status == Status.CONVERGED) & (_MARGIN * review.residual > rules.tol)
+        wanted &= rules.newton & ((status == RUNNING) | last) & (run.iterations < rules.max_iter)
+        run, share = search.search(problem, method, setting.precision, model, step, run, wanted)
+
+    worth = jnp.where(_hints.are_rough(run.hints), 0, 1 / metric.stretch)
+    later = choose(rules.rescale, lambda: variables.rescaled(run), lambda: run)
+    run = vectors.where(first, run._replace(ledger=vectors.scale(worth, run.ledger)), later)
+    whole = (share == 1) & ~step.cut
+    paced = pace.following(old.pace, run, rules, review, seen.factored & (share > 0), whole)
+    if gram is not None:  # on a face that had to be factored, the method would follow its rounding
+        paced = paced._replace(patience=jnp.where(seen.factored & rules.newton, 0, paced.patience))
+    paced, number = (
+        vectors.where(first, old.pace, paced),
+        jnp.where(run.status == RUNNING, old.number + 1, -1),
+    )
+    problem, method = variables.in_metric(problem, method, metric)
+    run = pace.advance(problem, method, run, rules, paced, seen.factored, review.residual)
+    least_step = jnp.asarray(metric.coefficient_step, run.value.dtype)
+    return Round(run, seen.memory, review, paced, least_step, number)
+
+
+def _solution(rules: Rules, method: Method, end: Round) -> Solution:
     run, state = end.run, end.run.plain_state
 
     def at_rest() -> State:
         """The state in the metric in which it would be resumed."""
-        metric = end.current_metric(setting)
-        steps = metric.steps if metric.mean is None else metric.steps[0]
-        L, method = state.L / vectors.least(steps), setting.method
+        L = state.L / end.least_step
         return State(state.x, vectors.zeros_like(state.x), L, method._t0(L), method._q(L))
 
     residual = jnp.where(run.status == Status.NON_FINITE, jnp.inf, end.review.residual)
-    state = choose(setting.rules.rescale, at_rest, lambda: state)
+    state = choose(rules.rescale, at_rest, lambda: state)
     return Solution(
         state.x,
         run.value,
-        run.status,
+        jnp.where(run.status == RUNNING, Status.MAX_ITER.value, run.status),
         run.iterations,
-        residual,
+        residual.astype(run.value.dtype),
         run.ledger.A,
         run.counts,
         state,

@@ -1,8 +1,8 @@
-"""F near a point, as a quadratic plus the penalty, over one real vector.
+"""F near a point, as a quadratic plus the penalty, over one real vector, in float64 if it can be.
 
 The face of a point is the smooth piece of Psi on which it lies, such as a lasso's support. With T
-the steps and P the Jacobian of the prox, made symmetric by sqrt(T), the face's tangents are the
-range of P, and Psi curves along them by P^-1 - I. So a Newton step needs nothing but the prox.
+the steps and J the Jacobian of the prox, C = J T is symmetric. The face's tangents are its range,
+and Psi curves along them by 1 / C - 1 / T. So a Newton step needs nothing but the prox.
 """
 
 import copy
@@ -12,19 +12,54 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._iteration.line_search import SLACK
 from jacgm._metric import Metric
+from jacgm._operators.base import IN_BOUNDS
 from jacgm._problem import Problem
 from jacgm._rounds import curvature, variables
-from jacgm._rounds.curvature import Curvature
+from jacgm._rounds.curvature import Scales
 from jacgm._support import vectors
-from jacgm._support.arrays import Numeric, PyTree
-from jacgm._support.vectors import Map, ravel, unravel
-from jacgm.losses._base import Point
-from jacgm.prox import _hints
+from jacgm._support.arrays import Numeric, PyTree, widened
+from jacgm._support.call import is_x64
+from jacgm._support.module import widens
+from jacgm._support.vectors import Map, positive_or, ravel, unravel
+from jacgm.losses._base import Expansion, Loss, Point
+from jacgm.prox._base import Penalty
 from jacgm.prox._custom import projects
 
-# The rounding errors that a prox may leave in its result.
-PROX_ROUNDING = 16
+# A quantity counts as more than rounding at this many times its usual rounding error.
+CLEAR = 8
+
+
+class Precision(NamedTuple):
+    """The precision of a look.
+
+    Attributes:
+        f, eps: the loss that it evaluates, and the relative error of that.
+        wide, wide_prox: whether f, and the prox, get x in float64 though the user's is float32.
+    """
+
+    f: Loss
+    eps: float
+    wide: bool = False
+    wide_prox: bool = False
+
+    def expand(self, x: PyTree, known: Point | None = None) -> Expansion:
+        """f at the user's x, whose image may be `known` in the user's precision."""
+        return self.f._expand(self.lift(x) if self.wide or known is None else known, self.eps)
+
+    def lift(self, x: PyTree) -> Point:
+        """The user's x, as a point of `f`."""
+        return self.f._lift(widened(x) if self.wide else x)
+
+
+def best_precision(problem: Problem, x: PyTree) -> Precision:
+    """float64, where the device and f allow it and a Newton step can make use of it."""
+    f, eps = problem.f, vectors.epsilon(x)
+    gains = is_x64() and eps > jnp.finfo(float).eps and f._inexactness <= eps
+    if gains and problem.psi._has_faces(x) and (wide := f._widened()):
+        return Precision(wide, float(jnp.finfo(float).eps), True, widens(problem.psi))
+    return Precision(f, problem.epsilon(x))
 
 
 class Face(NamedTuple):
@@ -32,182 +67,188 @@ class Face(NamedTuple):
 
     Attributes:
         slope: a subgradient at z, exact along the face but for `blur`.
-        project: P.
         free: the entries that can move along the face.
-        bend: for a sum over entries, their second derivatives; P is then 0 or 1. Else None.
+        bend: for a sum over entries, their second derivatives; else None.
+        tangent: C; for a sum over entries, a mask of those that are free.
     """
 
     z: Array
     slope: Array
-    blur: Array
-    project: Map
+    blur: Numeric
     free: Array
     bend: Array | None
+    tangent: Map
 
 
-class Estimate(NamedTuple):
-    """The way from x to the model's minimiser, and what that says of the error in x.
+class Step(NamedTuple):
+    """The way to the model's minimiser, which is z + move.
 
     Attributes:
-        start, step: the minimiser is their sum.
-        pull, push: the gradient of the quadratic at `start`, and its change over the step.
-        slope: the penalty's slope along the face.
-        reach, parked: where the step meets kinks, as in `Kinks`.
-        cut: whether it meets any.
-        error: the size of each entry's error.
-        rounding: how much more of it rounding may hide.
+        gradient, change: that of the quadratic at z, and what the move adds to it.
+        gain: about twice the fall in F that the model predicts.
+        doubt: the relative error in x that the solve has left, or cannot see.
+        sure: whether it has done all that a verdict needs.
         singular: whether some direction on the face has no curvature, so that x is not unique.
-        adrift: whether the step follows a slope of f along such a direction.
-        sure: whether the estimate has done all that a verdict needs.
-        gradients, products, proxes: the work that it took.
-        coarse: whether a stand-in is too coarse for this face, and can give no verdict.
+        unbounded: whether the move follows a slope along such a direction.
+        cut: whether it crosses a kink that the solve has ignored.
+        products, proxes: the work that it took.
     """
 
-    start: Array
-    step: Array
-    pull: Array
-    push: Array
-    slope: Array
-    reach: Array
-    parked: Array
-    cut: Array
-    error: Array
-    rounding: Array
-    singular: Array
-    adrift: Array
+    z: Array
+    move: Array
+    gradient: Array
+    change: Array
+    gain: Array
+    doubt: Array
     sure: Array
-    gradients: Numeric
+    singular: Array
+    unbounded: Array
+    cut: Array
     products: Numeric
     proxes: Numeric
-    coarse: Numeric = False
 
 
 class Model:
-    """The problem at a point. Vectors are flat, and centred unless the Hessian is a matrix.
+    """The problem at a point. Vectors are flat, and centred if there is a free intercept.
 
     Attributes:
+        like: the user's x, in its own precision.
         x, gradient, diagonal: the point, and the gradient and about the Hessian's diagonal there.
-        value: F there, from which the size of the terms in f is guessed.
-        found, matrix: the curvature, and of that the Hessian, if the unknowns are few.
+        raw, effect: that diagonal without centring, and the squared norm of x in it.
+        largest, work: the top term of that norm, and <|gradient|, |x|>.
         steps, layout: each entry's step in a proximal gradient step; flat, and for the prox.
         fuzz: the error in each entry that a projection of the user's seems to leave.
-        stiffest: the largest entry of the diagonal, in the problem's metric, to which L refers.
+        entries, places: for a model of some entries, which; and where each of all is among them.
     """
 
+    entries: Array | None = None
+
     def __init__(
-        self,
-        problem: Problem,
-        p: Point,
-        gradient: PyTree,
-        product: Map,
-        found: Curvature,
-        L: Array,
-        value: Array,
+        self, problem: Problem, precision: Precision, x: PyTree, at: Expansion, scales: Scales
     ) -> None:
-        self.problem, self.point, self.matrix, self.value = (
-            problem,
-            p,
-            found.matrix,
-            vectors.finite_or_zero(value),
-        )
-        self.eps, self.user_gradient, self._product = problem.epsilon(p.x), gradient, product
-        self.found, diagonal = found, found.diagonal
-        if found.matrix is not None:
-            diagonal, _, _ = curvature.positive(jnp.abs(jnp.diagonal(found.matrix)), p.x)
-            if columns := problem.f._columns:  # one scale for all classes keeps their common level
-                diagonal = columns.over_targets(diagonal)
-        self._frame = Metric(None, found.mean if found.matrix is None else None)
-        self.x = ravel(self._frame.centred(p.x))
-        self.gradient = ravel(self._frame.centred_gradient(gradient))
-        self.diagonal = vectors.ravel_factors(diagonal, p.x)
-        metric = variables.adapted_metric(problem, diagonal, None)
-        own, given = (vectors.ravel_factors(m.times(1), p.x) for m in (metric, problem.metric))
-        if found.matrix is None:
-            bounds = L * own / given
-        else:  # Gershgorin's
-            bounds = jnp.sqrt(own) * jnp.sum(jnp.abs(found.matrix) * jnp.sqrt(own), axis=1)
-        self.stiffest, L = vectors.reduce(peaks=[given * self.diagonal, bounds])
-        self.layout = metric.times(1 / jnp.clip(L, 1, len(self.x)))
-        self.steps = vectors.ravel_factors(self.layout, p.x)
+        self.psi, self.like, self.at, self.eps = problem.psi, x, at, precision.eps
+        self.prox_like = at.point.x if precision.wide_prox else x
+        self.prox_eps = max(self.eps, vectors.epsilon(self.prox_like))
         self.fuzz: Numeric = 0.0
-        if projects(problem.psi):  # at a vanishing step, which an exact one would not move x by
-            moved = problem.psi.prox(p.x, float(jnp.finfo(self.x.dtype).tiny) ** 0.5)
-            self.fuzz = vectors.largest(vectors.sub(moved, p.x))
+        if projects(self.psi):  # at a vanishing step, which an exact one would not move x by
+            moved = self.psi.prox(x, float(jnp.finfo(vectors.scalar_dtype(x)).tiny) ** 0.5)
+            self.fuzz = vectors.largest(vectors.sub(moved, x))
+        self.mean = None if scales.mean is None else scales.mean.astype(at.value.dtype)
+        self.frame = Metric(None, self.mean)
+        self.x = ravel(self.frame.centred(at.point.x))
+        self.gradient = ravel(self.frame.centred_gradient(at.gradient))
+        diagonal = variables.for_entries(scales.diagonal.astype(self.x.dtype), at.point.x)
+        raw = diagonal = variables.invertible_or(diagonal, 0)
+        if self.mean is not None and (columns := problem.f._columns):
+            raw += diagonal[-1] * vectors.ravel_factors(columns.lay_out(self.mean**2, 0, x), x)
+            diagonal = positive_or(diagonal, raw)  # a constant column has only its mean
+        square, sizes = ravel(at.point.x) ** 2, jnp.abs(self.x) + self.fuzz / vectors.epsilon(x)
+        self.effect, self.work, self.largest, flattest = vectors.reduce(
+            [raw * square, jnp.abs(self.gradient) * sizes],
+            [diagonal * square, -positive_or(diagonal, jnp.inf)],
+        )
+        self.diagonal = positive_or(diagonal, positive_or(-flattest))
+        self.raw = self.diagonal if self.mean is None else positive_or(raw, self.diagonal)
 
-    @property
-    def apart(self) -> Array:
-        """The entry that the Hessian couples with no other: a lone intercept, once centred."""
-        lone = self._frame.mean is not None and self.point.x[1].size == 1
-        return jnp.arange(len(self.x)) >= len(self.x) - lone
-
-    def tree(self, v: Array) -> PyTree:
-        """A vector in the user's variables."""
-        return self._frame.centred(unravel(v, self.point.x), -1)
-
-    def flat(self, v: PyTree) -> Array:
-        """Undo `tree`."""
-        return ravel(self._frame.centred(v))
-
-    def flat_gradient(self, gradient: PyTree) -> Array:
-        """A gradient in the model's variables."""
-        return ravel(self._frame.centred_gradient(gradient))
-
-    def times(self, v: Array) -> Array:
-        """The Hessian times v."""
-        if self.matrix is not None:
-            return jnp.matmul(self.matrix, v, precision="highest")
-        return self.flat_gradient(unravel(self._product(ravel(self.tree(v))), self.point.x))
-
-    def through(self, product: Map) -> "Model":
-        """The model with another way to multiply by the Hessian."""
+    def with_steps(self, L: Numeric, layout: PyTree = None) -> "Model":
+        """The model with steps for a Hessian of norm L beside its unit diagonal, or given ones."""
         model = copy.copy(self)
-        model._product = product
+        if layout is None:
+            layout = variables.steps_for(self.psi, L * self.diagonal, self.prox_like)
+        model.layout, model.steps = layout, vectors.ravel_factors(layout, self.at.point.x)
         return model
 
-    def gram(self, basis: Array) -> Array:
-        """The Hessian in a basis, given as rows, to the precision of each product."""
-        return curvature.gram(self.problem.f, self.point, self._product, basis)
+    def with_penalty(self, psi: Penalty) -> "Model":
+        """The model with a loop's own copy of the penalty."""
+        model = copy.copy(self)
+        model.psi = psi
+        return model
+
+    def on(self, entries: Array) -> "Model":
+        """The model of some entries. The others are on their kinks, and stay there."""
+        model, count = copy.copy(self), jnp.arange(len(entries), dtype=entries.dtype)
+        model.entries, model._whole = entries, self
+        model.places = jnp.full(len(self.x), -1, entries.dtype).at[entries].set(count, **IN_BOUNDS)
+        for name in ("x", "gradient", "diagonal", "raw", "steps"):
+            setattr(model, name, model.take(getattr(self, name)))
+        return model
+
+    def take(self, v: Array) -> Array:
+        """The model's part of a vector with all entries."""
+        return v if self.entries is None else v.at[self.entries].get(**IN_BOUNDS)
+
+    def put(self, v: Array, others: Numeric = 0) -> Array:
+        """Undo `take`."""
+        if self.entries is None:
+            return v
+        return jnp.where(self.places < 0, others, v.at[self.places].get(mode="clip"))
+
+    def _unravel(self, v: Array, descended: bool = False) -> PyTree:
+        if self.entries is not None:
+            whole = self._whole
+            v = self.put(v, whole.x - whole.steps * whole.gradient if descended else whole.x)
+        return unravel(v, self.prox_like)
+
+    def tree(self, v: Array) -> PyTree:
+        """A vector in the user's variables, in the model's precision."""
+        return self.frame.centred(unravel(self.put(v), self.at.point.x), -1)
+
+    def times(self, v: Array) -> Array:
+        """The Hessian times a vector with all entries."""
+        return curvature.times(self.at, v, self.mean)
+
+    def hessian(self) -> Array:
+        """The Hessian in the model's entries."""
+        return curvature.hessian(self.at, self.entries, self.mean)
+
+    def noise(self, scatter: Array, effect: Numeric) -> Array:
+        """The rounding in each entry of the gradient over eps: in its terms, and from that in x."""
+        square = self.raw * vectors.finite_or_zero(scatter) + effect * self.diagonal
+        return jnp.sqrt(square + self.gradient**2)
+
+    def resolution(self, penalty: Array) -> Array:
+        """The rounding in a change of F: that of f, of x itself, and of the penalty's value."""
+        eps = vectors.epsilon(self.like)
+        of_x = eps * (self.work + eps * self.effect + jnp.abs(penalty))
+        return SLACK * vectors.finite_or_zero(self.eps * (abs(self.at.value) + self.effect) + of_x)
 
     def prox(self, v: Array) -> Array:
         """The prox at the model's steps."""
-        return ravel(self.problem.psi.prox(unravel(v, self.point.x), self.layout))
+        return self.take(ravel(self.psi.prox(self._unravel(v, True), self.layout))).astype(v.dtype)
 
     def kinks(self, z: Array, d: Array) -> tuple[Array, Array]:
         """`Kinks` along z + a d. An entry that is on its kink already has none ahead."""
-        x = self.point.x
-        reach, parked = self.problem.psi._kinks(unravel(z, x), unravel(d, x))
-        reach = vectors.positive_or(vectors.ravel_factors(reach, x), jnp.inf)
-        return reach, ravel(jax.tree.map(lambda p, leaf: p + jnp.zeros_like(leaf), parked, x))
+        x = self.at.point.x
+        reach, parked = self.psi._kinks(self._unravel(z), unravel(self.put(d), self.prox_like))
+        parked = jax.tree.map(lambda p, leaf: p + jnp.zeros_like(leaf), parked, x)
+        reach = positive_or(vectors.ravel_factors(reach, x), jnp.inf)
+        return self.take(reach), self.take(ravel(parked))
+
+    def entering(self, face: Face, z: Array, gradient: Array, noise: Array) -> Array:
+        """How far, beyond its `noise`, a step with this gradient takes entries off their kinks."""
+        moves = jnp.abs(self.prox(z - self.steps * gradient) - face.z)
+        doubt = self.steps * noise + CLEAR * (self.prox_eps * jnp.abs(z) + self.fuzz)
+        return jnp.where(face.free, 0, jnp.maximum(moves - doubt, 0))
 
     def face(self, v: Array) -> Face:
         """The face of prox(v)."""
-        psi, x, root = self.problem.psi, self.point.x, jnp.sqrt(self.steps)
-        z, jacobian = jax.linearize(self.prox, v)
-        slope_of = jax.grad(lambda z: psi._landed(unravel(z, x)))
-        if psi.elementwise and not any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
-            free = jacobian(jnp.ones_like(v)) > 0
-            slope, bend = (jnp.where(free, a, 0) for a in jax.jvp(slope_of, (z,), (1 + 0 * z,)))
-            return Face(z, slope, 0 * z, lambda w: jnp.where(free, w, 0), free, bend)
-
-        def project(w: Array) -> Array:
-            return jacobian(root * w) / root
+        psi, T = self.psi, self.steps
+        if psi.elementwise and not any(map(jnp.iscomplexobj, jax.tree.leaves(self.like))):
+            ones = jax.tree.map(jnp.ones_like, self.prox_like)
+            z, change = jax.jvp(lambda v: psi.prox(v, self.layout), (self._unravel(v),), (ones,))
+            slopes = jax.jvp(jax.grad(psi._landed), (z,), (ones,))
+            z, change, *slopes = (self.take(ravel(a)).astype(v.dtype) for a in (z, change, *slopes))
+            slope, bend = (jnp.where(change > 0, a, 0) for a in slopes)
+            return Face(z, slope, 0, change > 0, bend, lambda w: jnp.where(change > 0, w, 0))
 
         # The prox implies a slope, but a short step loses it in the rounding of z. The gradient of
         # the value has no such limit, and serves wherever it agrees along the face.
-        slope, blur = (v - z) / self.steps, (self.eps / 2 * jnp.abs(v) + self.fuzz) / self.steps
-        if psi._has_slope(x):
-            exact = slope_of(z)
-            gap = project(root * (slope - exact))
-            agrees = vectors.reduce([gap**2 - (PROX_ROUNDING * root * blur) ** 2])[0] <= 0
-            slope, blur = vectors.where(agrees, (exact, 0 * blur), (slope, blur))
-        free = project(vectors.irregular(v.shape, v.dtype)) != 0
-        return Face(z, slope, jnp.where(free, blur, 0), project, free, None)
-
-
-def by_travel(model: Model, previous: PyTree, sure: Array, hints: PyTree) -> Estimate:
-    """The estimate without a face: how far x has moved since the last look, and its next step."""
-    x, no = model.x, jnp.asarray(False)
-    step = (model.prox(x - model.steps * model.gradient) - x) / (model.steps * model.diagonal)
-    error, zero = jnp.abs(ravel(vectors.sub(model.point.x, previous))) + jnp.abs(step), 0 * x
-    blur = _hints.error(hints, model.point.x)
-    return Estimate(x, zero, zero, zero, zero, zero, zero, no, error, blur, no, no, sure, 0, 0, 1)
+        z, jacobian = jax.linearize(self.prox, v)
+        free = jacobian(jnp.sqrt(T) * vectors.irregular(v.shape, v.dtype)) != 0
+        slope, blur = (v - z) / T, free * (self.prox_eps * jnp.abs(v) + self.fuzz) / T
+        if psi._has_slope(self.prox_like):
+            exact = jax.grad(lambda z: psi._landed(self._unravel(z)))(z)
+            gap = jacobian(T * (slope - exact))
+            agrees = vectors.reduce([gap**2 / T - T * (CLEAR * blur) ** 2])[0] <= 0
+            slope, blur = vectors.where(agrees, (exact, self.prox_eps * abs(exact)), (slope, blur))
+        return Face(z, slope, blur, free, None, lambda w: jacobian(T * w))

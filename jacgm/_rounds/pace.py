@@ -11,13 +11,14 @@ from jacgm._problem import Problem
 from jacgm._rounds.rules import Rules
 from jacgm._rounds.verdict import Review
 from jacgm._support import vectors
+from jacgm._support.arrays import Numeric
 from jacgm.methods._base import Method
 
 # The face counts as found once it has been steady for this many iterations: about what a look and
 # the shortest Newton solve cost, so that neither a wait nor a false start wastes much.
 PATIENCE = 8
 # A round waits for that at most this many times as long; less where a look finds the face itself.
-_LONGEST_WAIT, _LONGEST_WAIT_IF_FEW = 8, 2
+_LONGEST_WAIT, _LONGEST_WAIT_IF_FACTORED = 8, 2
 # Without Newton steps, a round is the iterations so far over this, which bounds the waste.
 _ROUND_SHARE = 4
 # A step is shorter than the error by the condition number, so it must promise well within tol.
@@ -38,24 +39,33 @@ def begin(rules: Rules) -> Pace:
     return Pace(jnp.int32(PATIENCE), _AIM * rules.tol)
 
 
-def following(old: Pace, run: Run, rules: Rules, review: Review, whole: Array) -> Pace:
-    """The pace after a look. `whole` says that a Newton step was taken in full."""
+def following(
+    old: Pace, run: Run, rules: Rules, review: Review, factored: Array, whole: Array
+) -> Pace:
+    """The pace after a look, from whether a `factored` step was taken, and any step `whole`."""
     residual = review.residual
     patience = jnp.clip(2 * old.patience, PATIENCE, jnp.maximum(run.iterations, PATIENCE))
     # The error falls as the steps do, so this look tells which step will be short enough.
     length = _AIM * run.stride.length / run.stride.size * jnp.minimum(rules.tol / residual, 1)
-    # From near by, a factored step lands so well that the method would only add its own rounding.
-    landed = rules.few & (residual < 1) & (review.strikes == 0) & (review.receding == 0)
-    return Pace(jnp.where(whole, jnp.where(landed, 0, 1), patience), vectors.finite_or_zero(length))
+    # While factored steps pay, the method is left to smooth those that the line search has cut.
+    paying = factored & (review.stalls == 0)
+    patience = jnp.where(whole, ~paying, jnp.where(paying, PATIENCE, patience))
+    return Pace(patience, vectors.finite_or_zero(length).astype(old.length.dtype))
 
 
 def advance(
-    problem: Problem, method: Method, run: Run, rules: Rules, pace: Pace, residual: Array
+    problem: Problem,
+    method: Method,
+    run: Run,
+    rules: Rules,
+    pace: Pace,
+    factored: Numeric,
+    residual: Array,
 ) -> Run:
     """One round's iterations. `residual` is only shown."""
     start = run.iterations
     length = jnp.maximum(start // _ROUND_SHARE, PATIENCE)
-    wait = _LONGEST_WAIT_IF_FEW if rules.few else _LONGEST_WAIT
+    wait = jnp.where(factored, _LONGEST_WAIT_IF_FACTORED, _LONGEST_WAIT)
     length = jnp.where(rules.newton | rules.rough, wait * pace.patience, length)
     length = jnp.minimum(length, rules.max_iter - start)
 
@@ -71,7 +81,7 @@ def advance(
 
     def watch(run: Run) -> None:
         if rules.watch:
-            rules.watch(run.iterations, run.value, residual, run.counts.psi)
+            rules.watch(run.iterations, run.value, residual.astype(run.value.dtype), run.counts.psi)
 
     run = run._replace(stride=run.stride._replace(steady=jnp.int32(0)))
     return loop.advance(problem, method, run, wanted, watch)

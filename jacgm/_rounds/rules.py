@@ -14,9 +14,7 @@ class Rules(NamedTuple):
     Attributes:
         last_tol: the tolerance once rounding has ended all progress.
         rescale, newton: whether the metric may follow the curvature, and Newton points be kept.
-        few: whether the Hessian is formed and factored.
-        lean: whether to end as `UNFINISHED` rather than compile the parts that few solves need.
-        rough: for a working set, whether to stop, as `MAX_ITER`, after one round with no look.
+        rough: for a working set, whether to stop, as `MAX_ITER`, after the first round.
         sizes, by_columns: the metric otherwise, as in `fixed_metric`.
         watch: called before each trial with the iterations, F, the residual and a clock.
     """
@@ -26,8 +24,6 @@ class Rules(NamedTuple):
     max_iter: Array
     rescale: Numeric
     newton: Numeric
-    few: bool
-    lean: bool = False
     rough: Numeric = False
     sizes: PyTree = None
     by_columns: bool = False

@@ -1,5 +1,7 @@
 """The choice of the metric in which the method runs."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,12 +10,13 @@ from jacgm._iteration import guarantee
 from jacgm._iteration.run import Run
 from jacgm._metric import Metric
 from jacgm._problem import Problem
-from jacgm._rounds.curvature import Curvature, is_invertible
+from jacgm._rounds.curvature import Scales
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, with_precision
 from jacgm._support.vectors import positive_or
+from jacgm.losses._base import Expansion
 from jacgm.methods._base import Method
-from jacgm.prox._base import match
+from jacgm.prox._base import Penalty, match
 
 
 def fixed_metric(
@@ -44,21 +47,44 @@ def in_metric(problem: Problem, method: Method, metric: Metric) -> tuple[Problem
 
 
 def choose(
-    problem: Problem,
-    rescale: Numeric,
-    fixed: Metric,
-    found: Curvature,
-    gradient: PyTree,
-    value: Array,
+    problem: Problem, rescale: Numeric, fixed: Metric, scales: Scales, at: Expansion, x: PyTree
 ) -> Metric:
-    """The metric for a round: adapted to the curvature if `rescale`, which may be traced."""
+    """The metric for a round: adapted to the curvature if `rescale`, which may be traced.
+
+    A smooth convex f that stays positive has a curvature of gradient² / (2 f) somewhere, which has
+    the right units for any f. An entry with neither gets the shortest step of the others.
+    """
     if rescale is False:
         return fixed
-    adapted = adapted_metric(problem, _stiffness(problem, found, gradient, value), found.mean)
+    dtype = vectors.scalar_dtype(x)
+    diagonal = scales.diagonal
+    if problem.f._columns is None and not problem.f._quadratic:
+        implied = vectors.ravel(at.gradient) ** 2 / jnp.abs(2 * at.value)
+        diagonal = jnp.maximum(diagonal, positive_or(implied, 0))
+    diagonal = invertible_or(jnp.minimum(diagonal, 1 / _least(dtype)).astype(dtype), 0)
+    diagonal = for_entries(diagonal, x)
+    diagonal = positive_or(diagonal, positive_or(vectors.reduce(peaks=[diagonal])[0]))
+    adapted = Metric(
+        steps_for(problem.psi, diagonal, x), jax.tree.map(lambda v: v.astype(dtype), scales.mean)
+    )
     if rescale is True:
         return adapted
-    steps = vectors.multiply(fixed.times(1), jax.tree.map(jnp.ones_like, found.diagonal))
-    return vectors.where(rescale, adapted, Metric(problem.psi._steps(steps), fixed.mean))
+    ones = jax.tree.map(lambda v: jnp.ones_like(v.real), x)
+    steps = problem.psi._steps(vectors.multiply(fixed.times(1), ones))
+    return vectors.where(rescale, adapted, Metric(steps, fixed.mean))
+
+
+def in_unit_diagonal(
+    rescale: Numeric, metric: Metric, model: Any, L: Array
+) -> tuple[Numeric, Array]:
+    """The largest entry of a model's diagonal in the metric, and an L from there in the model's."""
+    if rescale is True:
+        return 1, L
+    given = vectors.ravel_factors(metric.times(1), model.like)
+    stiffest, bound = vectors.reduce(
+        peaks=[given * model.diagonal, L * model.with_steps(1).steps / given]
+    )
+    return stiffest, bound
 
 
 def rescaled(run: Run) -> Run:
@@ -71,25 +97,25 @@ def rescaled(run: Run) -> Run:
     )
 
 
-def _stiffness(problem: Problem, found: Curvature, gradient: PyTree, value: Array) -> PyTree:
-    """The diagonal for the method's steps, also where f has little or no curvature at this point.
-
-    A smooth convex f that stays positive has a curvature of gradient² / (2 f) somewhere, which has
-    the right units for any f. An entry with neither gets the shortest step of the others.
-    """
-
-    def fill(diagonal: Array, curved: Array, g: Array) -> Array:
-        implied = positive_or(jnp.abs(g) ** 2 / jnp.abs(2 * value), 0).astype(value.dtype)
-        if problem.f._columns is not None:
-            return jnp.where(curved, diagonal, found.steepest)
-        steeper = diagonal if problem.f._quadratic else jnp.maximum(diagonal, implied)
-        return jnp.where(
-            curved, steeper, jnp.where(is_invertible(implied), implied, found.steepest)
-        )
-
-    return jax.tree.map(fill, found.diagonal, found.curved, gradient)
+def _least(dtype: Any) -> float:
+    """The least curvature that can serve as a scale, with room for the digits it multiplies."""
+    return float(jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps)
 
 
-def adapted_metric(problem: Problem, diagonal: PyTree, mean: Array | None) -> Metric:
-    """The metric in which the Hessian has a unit diagonal, as far as the penalty allows."""
-    return Metric(problem.psi._steps(jax.tree.map(jnp.reciprocal, diagonal)), mean)
+def invertible_or(diagonal: Array, other: Numeric) -> Array:
+    """A curvature where it can serve as a scale, and `other` elsewhere."""
+    return jnp.where((diagonal > _least(diagonal.dtype)) & (diagonal < jnp.inf), diagonal, other)
+
+
+def for_entries(diagonal: Array, x: PyTree) -> Array:
+    """A flat diagonal in which the two parts of a complex entry agree, as they share a step."""
+    if not any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+        return diagonal
+    parts = vectors.unravel(diagonal, x)
+    means = jax.tree.map(lambda v: (v.real + v.imag) / (1 + jnp.iscomplexobj(v)), parts)
+    return vectors.ravel_factors(means, x)
+
+
+def steps_for(psi: Penalty, diagonal: Array, x: PyTree) -> PyTree:
+    """The steps that give the Hessian a unit diagonal, as far as the penalty allows."""
+    return psi._steps(jax.tree.map(jnp.real, vectors.unravel(1 / diagonal, x)))

@@ -79,7 +79,7 @@ def _ladder(A: Matrix) -> list[tuple[int, float]]:
         return [(max(int(n * _LARGEST_SHARE / 2), 1), 2 * _LARGEST_SHARE)]
     # A lasso has at most m non-zeros.
     last = max(min(int(n * _LARGEST_SHARE), -(-m // 128) * 128), 1)
-    first = min(last, 256 if last >= 512 else 128)
+    first = last if last < 512 else 256
     sizes = {first, last} | ({math.isqrt(first * last)} if last > 8 * first else set())
     # Seconds of compiling are not repaid by a level that is only a few times faster than no set.
     return [

@@ -1,14 +1,13 @@
 """Solve each stand-in of a plan in turn, and then, if need be, the whole problem exactly."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jacgm._problem import Problem
-from jacgm._results import RUNNING, UNFINISHED, Counts, Solution, State, Status
+from jacgm._results import RUNNING, Counts, Solution, State, Status
 from jacgm._rounds import loop
 from jacgm._rounds.rules import Rules
 from jacgm._stand_ins import working_set
@@ -16,7 +15,7 @@ from jacgm._stand_ins.gram import Gram
 from jacgm._stand_ins.plan import Level, Plan
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
-from jacgm._support.control import once
+from jacgm._support.control import once, packed_loop
 from jacgm._support.module import is_valid, unpacked
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method
@@ -59,19 +58,13 @@ def solve(
     wanted: Numeric,
 ) -> Stage:
     """Solve from `start`, through the stand-ins if they are `wanted`."""
+    if gram is not None:
+        found, point = _stand_in(problem, gram, method, rules, start.point)
+        return Stage(found, _launch_at(problem, point))
     stage = begin(problem, method, start, wanted)
-    # A Gram model can take the problem's place to the end, unless the rounds on that would differ.
-    if gram is not None and wanted is True and not (rules.few or rules.lean):
-        return _all_columns(problem, gram, method, rules, stage, to_the_end=True)
-    for level in plan[:1] if rules.lean else plan:
-        if gram is None:
-            stage = _through(problem, method, level, level == plan[-1], rules, stage)
-        else:
-            stage = _all_columns(problem, gram, method, rules, stage, to_the_end=False)
+    for level in plan:
+        stage = _through(problem, method, level, level == plan[-1], rules, stage)
     unfinished = stage.solution.status != Status.CONVERGED
-    if rules.lean:
-        status = jnp.where(unfinished, UNFINISHED, stage.solution.status)
-        return stage._replace(solution=stage.solution._replace(status=status))
     return once(unfinished, lambda stage: finish(problem, method, rules, stage), stage)
 
 
@@ -100,7 +93,7 @@ def _through(
     def one_set(carry: tuple[Stage, Array]) -> tuple[Stage, Array]:
         return _one_set(problem, method, level, rules, carry[0]), carry[1] + 1
 
-    return lax.while_loop(unfinished, one_set, (stage, jnp.int32(0)))[0]
+    return packed_loop(unfinished, one_set, (stage, jnp.int32(0)))[0]
 
 
 def finish(problem: Problem, method: Method, rules: Rules, stage: Stage) -> Stage:
@@ -126,19 +119,13 @@ def _launch_at(problem: Problem, point: Point) -> Launch:
 
 
 def _stand_in(
-    problem: Problem, gram: Gram | None, method: Method, rules: Rules, start: Launch
+    problem: Problem, gram: Gram | None, method: Method, rules: Rules, start: Point
 ) -> tuple[Solution, Point]:
     """Solve a problem, through its Gram matrix if there is one."""
-    rescale = rules.rescale is not False or rules.sizes is not None
-    rules = rules._replace(few=False, sizes=None, rescale=rescale)
-    if gram is None:
-        found, point = loop.solve(problem, method, start.point, rules)
-    else:
-        # The values of a Gram model are rounded too coarsely for the monotone rule.
-        model, anchor = gram.anchored_at(*start)
-        method = method._replace(monotone=False)
-        found, _ = loop.solve(problem._replace(f=model), method, anchor, rules)
-        point = problem.f._lift(found.x)
+    rules = rules._replace(
+        sizes=None, rescale=rules.rescale is not False or rules.sizes is not None
+    )
+    found, point = loop.solve(problem, method, start, rules, gram)
     return found._replace(guarantee=0 * found.guarantee), point
 
 
@@ -149,30 +136,6 @@ def _kept(old: Solution, found: Solution) -> tuple[Solution, Array]:
     return vectors.where(useless, spent, found), useless
 
 
-def _all_columns(
-    problem: Problem, gram: Gram, method: Method, rules: Rules, stage: Stage, to_the_end: bool
-) -> Stage:
-    """Solve through the Gram matrix; and `to_the_end`, with exact products if that falls short."""
-
-    def launch_at(x: PyTree) -> Launch:
-        return _launch_at(problem, problem.f._lift(x))
-
-    def attempt(exact: Numeric, before: Solution) -> Solution:
-        start = once(exact, lambda _: launch_at(before.x), stage.launch)
-        left = jnp.where(exact | (before.status == RUNNING), rules.max_iter - before.iterations, 0)
-        model = gram.made_exact(exact, start.point)
-        found, _ = _stand_in(problem, model, method, rules._replace(max_iter=left), start)
-        found = _after(before, found)
-        return vectors.where(exact, found, _kept(before, found)[0])
-
-    def one_pass(i: Array, before: Solution) -> Solution:
-        return once(before.status != Status.CONVERGED, functools.partial(attempt, i > 0), before)
-
-    first = stage.solution
-    found = lax.fori_loop(0, 2, one_pass, first) if to_the_end else attempt(False, first)
-    return Stage(found, launch_at(found.x))
-
-
 def _one_set(problem: Problem, method: Method, level: Level, rules: Rules, stage: Stage) -> Stage:
     (x, image), gradient = stage.launch
     pressure = working_set.pressure(problem, gradient)
@@ -181,9 +144,7 @@ def _one_set(problem: Problem, method: Method, level: Level, rules: Rules, stage
     left = rules.max_iter - stage.solution.iterations
     rules = rules._replace(max_iter=left, rough=rough)  # a set that lacks columns is no answer
     gram = Gram(chosen.problem.f, start, problem.can_centre(x)) if level.gram else None
-    found, point = _stand_in(
-        chosen.problem, gram, method, rules, Launch(start, chosen.take(gradient))
-    )
+    found, point = _stand_in(chosen.problem, gram, method, rules, start)
 
     if gram is not None:  # a rough round ends far from the anchor, where its values are coarse
         found = found._replace(value=chosen.problem.value(point, landed=True))

@@ -75,6 +75,6 @@ def select(problem: Problem, level: Level, x: PyTree, pressure: Array) -> Workin
 
 
 def has_room(problem: Problem, level: Level, x: PyTree, share: float) -> Array:
-    """Whether the support of x fills less than `share` of a set of this level."""
+    """Whether the support of x fills at most `share` of a set of this level."""
     columns = _columns(problem)
-    return columns.A.load(columns.coefficients(x) != 0, level.columns or 0, level.share) < share
+    return columns.A.fits(columns.coefficients(x) != 0, level.columns or 0, level.share, share)

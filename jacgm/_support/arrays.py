@@ -9,10 +9,19 @@ import numpy as np
 PyTree = Any
 Numeric = Any  # a Python number, a NumPy array or a JAX array, traced or not
 
+# The most numbers that a temporary block may hold, such as a float64 copy of data: 32 MB.
+BLOCK = 2**22
+WIDER: dict[Any, np.dtype] = {np.dtype("f4"): np.dtype("f8"), np.dtype("c8"): np.dtype("c16")}
+
 
 def is_traced(tree: PyTree) -> bool:
     """Whether a JAX transformation hides the value of some leaf."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_zero(number: Numeric) -> bool:
+    """Whether a number is known to be 0 while tracing, so that work on it can be left out."""
+    return isinstance(number, int | float) and number == 0
 
 
 def is_numeric(leaf: object) -> bool:
@@ -125,6 +134,11 @@ def with_precision(tree: PyTree, dtype: Any) -> PyTree:
         )
 
     return jax.tree.map(cast, tree, is_leaf=is_kept)
+
+
+def widened(tree: PyTree) -> PyTree:
+    """`tree` with its arrays of single precision in double precision. It needs 64-bit mode."""
+    return jax.tree.map(lambda v: v.astype(WIDER[v.dtype]) if v.dtype in WIDER else v, tree)
 
 
 def as_point(x: PyTree, name: str) -> PyTree:

@@ -6,75 +6,46 @@ the instances share their matrices, they stay together, and only the stragglers 
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
-from jax.extend.core import jaxprs_in_params
 
 from jacgm._support import large_batch
-from jacgm._support.arrays import PyTree, is_traced
+from jacgm._support.arrays import PyTree
+from jacgm._support.call import Batch, call
 
 _PIECE = 64  # enough instances to fill vector units
 
-# The parameters of primitives that can tell a piece from the batch: collectives, calls to the host
-# or to foreign code, and batching rules.
-_SEES_THE_BATCH = {"axis_name", "axis_index_groups", "callback", "vmap_method", "rule"}
-
 
 def in_pieces(fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
-    """`fn(inputs)`, with a batching rule. The inputs must be constants to every derivative."""
-    # An accelerator wants the whole batch at once, and slicing a sharded one would gather it.
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
-        return fn(inputs)
-    traced, output = jax.make_jaxpr(fn, return_shape=True)(inputs)
+    """`fn(inputs)`, which may use float64. The inputs must be constants to every derivative."""
+    structure = jax.tree.structure(inputs)
 
-    def evaluate(inputs: PyTree) -> PyTree:
-        results = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(inputs))
-        return jax.tree.unflatten(jax.tree.structure(output), results)
+    def batched(batch: Batch) -> list[Array]:
+        if not batch.is_divisible or batch.size < 4 * _PIECE:
+            return batch.together()
+        if any(a == 0 and v.ndim > 2 for v, a in zip(batch.operands, batch.axes, strict=True)):
+            return _in_turn(batch)
+        if len(batch.operands) > structure.num_leaves:  # fn closes over some
+            return batch.together()
+        # With shared matrices, one large product is faster than many small ones.
+        with large_batch.tracing():
+            results = jax.vmap(lambda *v: fn(structure.unflatten(v)), tuple(batch.axes))
+            return jax.tree.leaves(results(*batch.operands))
 
-    if traced.effects or is_traced(traced.consts) or _sees_the_batch(traced.jaxpr):
-        return evaluate(inputs)
-    single = custom_vmap(evaluate)
+    return call(fn, inputs, batched=batched, x64=True)
 
-    @single.def_vmap
-    def batched(size: int, is_batched: Any, inputs: PyTree) -> tuple[PyTree, PyTree]:
-        axes = jax.tree.map(lambda b: 0 if b else None, tuple(is_batched))
-        mapped = jax.vmap(evaluate, axes)
 
-        def piece(i: Any) -> PyTree:
-            def cut(leaf: Array, b: bool) -> Array:
-                return lax.dynamic_slice_in_dim(leaf, i * _PIECE, _PIECE) if b else leaf
-
-            return mapped(jax.tree.map(cut, inputs, is_batched[0]))
-
-        flags = jax.tree.leaves(is_batched[0])
-        own_matrices = any(
-            b and v.ndim > 2 for v, b in zip(jax.tree.leaves(inputs), flags, strict=True)
+def _in_turn(batch: Batch) -> list[Array]:
+    def piece(i: Array) -> list[Array]:
+        operands = batch.part(
+            partial(lax.dynamic_slice_in_dim, start_index=i * _PIECE, slice_size=_PIECE)
         )
-        # An exported program may not know its size.
-        if not isinstance(size, int) or size < 4 * _PIECE:
-            results = mapped(inputs)
-        elif not own_matrices:  # then one large product is faster than many small ones
-            with large_batch.tracing():
-                results = jax.vmap(fn, axes)(inputs)
-        else:
-            # A slice that would pass the end starts earlier, so the last piece may overlap.
-            pieces = -(-size // _PIECE)
-            place = jnp.arange(size)
-            place += jnp.where(place >= (pieces - 1) * _PIECE, pieces * _PIECE - size, 0)
-            stacked = lax.map(piece, jnp.arange(pieces))
-            results = jax.tree.map(lambda a: a[place // _PIECE, place % _PIECE], stacked)
-        return results, jax.tree.map(lambda _: True, results)
+        return batch._replace(operands=operands, size=_PIECE).together()
 
-    return single(inputs)
-
-
-def _sees_the_batch(jaxpr: Any) -> bool:
-    return any(
-        _SEES_THE_BATCH & eqn.params.keys()
-        or any(map(_sees_the_batch, jaxprs_in_params(eqn.params)))
-        for eqn in jaxpr.eqns
-    )
+    # A slice that would pass the end starts earlier, so the last piece may overlap.
+    pieces, place = -(-batch.size // _PIECE), jnp.arange(batch.size)
+    place += jnp.where(place >= (pieces - 1) * _PIECE, pieces * _PIECE - batch.size, 0)
+    return [a[place // _PIECE, place % _PIECE] for a in lax.map(piece, jnp.arange(pieces))]

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm._support.arrays import Numeric
-from jacgm._support.control import packed_loop
+from jacgm._support.arrays import Numeric, PyTree
+from jacgm._support.control import packed_loop, row
 from jacgm._support.vectors import dots, epsilon, ratio, reduce
 
 
@@ -54,11 +54,12 @@ def conjugate_gradients(
     apply: Callable[[Array], tuple[Array, Array, Array | None]],
     b: Array,
     diagonal: Numeric,
-    unfinished: Callable[[Iterate], Array],
+    unfinished: Callable[..., Array],
     floor: float | None = None,
     flags: Callable[[Array], Array] = jnp.zeros_like,
+    limits: tuple[PyTree, ...] = (),
 ) -> Iterate:
-    """Improve w, from 0, while `unfinished`.
+    """Improve w, from 0, while `unfinished(iterate, *limits)`.
 
     `apply(w)` gives S w for a symmetric S, the answer that w stands for, and None or one more
     linear image of w. `diagonal` is about that of S, and a curvature below `floor` times it
@@ -66,7 +67,7 @@ def conjugate_gradients(
     """
     rounding = epsilon(b) if floor is None else floor
 
-    def improve(it: Iterate) -> Iterate:
+    def improve(it: Iterate, *_: PyTree) -> Iterate:
         product, image, extra = apply(it.direction)
         curvature, size = dots((it.direction, product), (image, diagonal * image))
         length = ratio(it.square, jnp.maximum(curvature, rounding * size))
@@ -74,7 +75,10 @@ def conjugate_gradients(
         square, extent, flagged = reduce(
             [residual**2 / diagonal, diagonal * answer**2, flags(answer)]
         )
-        direction = residual / diagonal + square / it.square * it.direction
+        ratios = row([square, it.least, curvature], b.dtype) / row(
+            [it.square, it.least + square, size], b.dtype
+        )
+        direction = residual / diagonal + ratios[0] * it.direction
         energy, singular = it.energy + length * it.square, curvature <= rounding * size
         extra = it.extra if extra is None else it.extra + length * extra
         return Iterate(
@@ -84,19 +88,19 @@ def conjugate_gradients(
             direction,
             square,
             extent,
-            square * ratio(it.least, it.least + square),
+            square * ratios[1],
             energy,
-            jnp.minimum(it.softest, jnp.where(size > 0, curvature / size, 1)),
+            jnp.minimum(it.softest, jnp.where(size > 0, ratios[2], 1)),
             flagged,
             singular,
             it.steps + 1,
         )
 
-    def continues(it: Iterate) -> Array:
-        return unfinished(it) & ~it.singular & (it.square > 0) & (it.square < jnp.inf)
+    def continues(it: Iterate, *limits: PyTree) -> Array:
+        return unfinished(it, *limits) & ~it.singular & (it.square > 0) & (it.square < jnp.inf)
 
     (square,) = dots((b, b / diagonal))
     origin, zero, no = jnp.zeros_like(b), jnp.zeros_like(square), jnp.asarray(False)
     sizes = square, zero, square, zero, zero + 1, zero
     first = Iterate(origin, origin, b, b / diagonal, *sizes, no, jnp.int32(0))
-    return packed_loop(continues, improve, first, uneven=True)
+    return packed_loop(continues, improve, first, *limits, uneven=True)

@@ -11,30 +11,39 @@ from jax.custom_batching import custom_vmap
 
 from jacgm._support import large_batch, vectors
 from jacgm._support.arrays import Numeric, PyTree
+from jacgm._support.call import Batch, call, is_x64
 
 
 def packed_loop(
-    going: Callable[[PyTree], Array],
-    body: Callable[[PyTree], PyTree],
+    going: Callable[..., Array],
+    body: Callable[..., PyTree],
     first: PyTree,
+    *constants: PyTree,
     uneven: bool = False,
 ) -> PyTree:
-    """`lax.while_loop`, with the scalars of each type carried as one vector.
+    """`lax.while_loop`, with its scalars carried as one vector. Both functions get the `constants`.
 
-    On the CPU, XLA compiles a kernel for each array that a loop carries, at about 10 ms each. An
+    On the CPU, XLA compiles a kernel for each array that a loop carries, at about 10 ms each, and
+    for each that it computes ahead from constants. So the scalars among those are carried too. An
     `uneven` loop is one that some instances of a batch stay in much longer than others.
     """
-    pack, unpack = _packing(first)
+    # What a user's function computes from its data is worth computing ahead.
+    leaves, structure = jax.tree.flatten(constants, lambda node: hasattr(node, "keeps_dtypes"))
+    traced = [(i, v) for i, v in enumerate(leaves) if isinstance(v, jax.core.Tracer)]
+    scalars = {i: v for i, v in traced if not jnp.ndim(v) and not large_batch.is_traced()}
+    pack, unpack = _packing((first, scalars))
+
+    def arguments(carry: PyTree) -> tuple[PyTree, ...]:
+        state, scalars = unpack(carry)
+        return state, *structure.unflatten(scalars.get(i, v) for i, v in enumerate(leaves))
+
     loop = large_batch.while_loop if uneven else lax.while_loop
-    return unpack(loop(lambda c: going(unpack(c)), lambda c: pack(body(unpack(c))), pack(first)))
-
-
-def unless(condition: Numeric, fn: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
-    """`value` if the condition holds, else `fn(value)`, which a batch always computes."""
-    if condition is False:
-        return fn(value)
-    pack, unpack = _packing(value)
-    return unpack(lax.cond(condition, lambda c: c, lambda c: pack(fn(unpack(c))), pack(value)))
+    end = loop(
+        lambda c: going(*arguments(c)),
+        lambda c: pack((body(*arguments(c)), unpack(c)[1])),
+        pack((first, scalars)),
+    )
+    return unpack(end)[0]
 
 
 def _packing(like: PyTree) -> tuple[vectors.Map, vectors.Map]:
@@ -47,7 +56,7 @@ def _packing(like: PyTree) -> tuple[vectors.Map, vectors.Map]:
     scalars = [i for i, leaf in enumerate(leaves) if jnp.ndim(leaf) == 0]
     groups: dict[Any, list[int]] = {}
     for i in () if large_batch.is_traced() else scalars:
-        groups.setdefault(types[i] if types[i].kind in "fc" else jnp.dtype("int32"), []).append(i)
+        groups.setdefault(_holder(types[i]), []).append(i)
 
     def pack(carry: PyTree) -> PyTree:
         leaves = vectors.branches(structure, carry)
@@ -66,6 +75,13 @@ def _packing(like: PyTree) -> tuple[vectors.Map, vectors.Map]:
     return pack, unpack
 
 
+def _holder(dtype: np.dtype) -> np.dtype:
+    """The type in which a scalar is packed. float64 holds every real one that a solve has."""
+    if is_x64() and dtype.kind != "c":
+        return np.dtype("float64")
+    return dtype if dtype.kind in "fc" else np.dtype("int32")
+
+
 def in_kernels(going: Array) -> Array:
     """The test of a long loop, which XLA then compiles in kernels, on all cores.
 
@@ -82,22 +98,34 @@ def row(scalars: Sequence[Numeric], dtype: Any) -> Array:
     return vector
 
 
-def once(condition: Numeric, fn: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
-    """`fn(value)` if the condition holds, else `value`.
+def once(
+    condition: Numeric, fn: Callable[[PyTree], PyTree], value: PyTree, singly: bool = False
+) -> PyTree:
+    """`fn(value)` if the condition holds, else `value`. It has no derivative.
 
-    Under `vmap`, `lax.cond` always runs both branches. A loop runs only if some instance needs it.
+    Under `vmap`, `lax.cond` always runs both branches. This runs `fn` only if some instance needs
+    it; and with `singly`, for those instances alone and in turn, so that they share its memory.
     """
     if isinstance(condition, bool):
         return fn(value) if condition else value
-    traced, result = jax.make_jaxpr(fn, return_shape=True)(value)
+    pack, unpack = _packing(value)
+    first = pack(value)
+    count = len(jax.tree.leaves(first))
 
-    def body(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-        # Without the barrier, XLA would move work on constants out of the loop, and always do it.
-        due, constants = lax.optimization_barrier((carry[0], traced.consts))
-        leaves = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(carry[1]))
-        return ~due, jax.tree.unflatten(jax.tree.structure(result), leaves)
+    def branch(condition: Array, value: PyTree) -> PyTree:
+        return lax.cond(condition, lambda c: pack(fn(unpack(c))), lambda c: c, value)
 
-    return packed_loop(lambda carry: carry[0], body, (condition, value))[1]
+    def batched(batch: Batch) -> list[Array]:
+        def each(_: PyTree) -> list[Array]:
+            return batch.in_turn() if singly and batch.is_divisible else batch.together()
+
+        if batch.axes[0] is None and not singly:
+            return batch.together()
+        pairs = zip(batch.operands[1 : 1 + count], batch.axes[1:], strict=False)
+        kept = [lax.broadcast(v, (batch.size,)) if axis is None else v for v, axis in pairs]
+        return once(jnp.any(batch.operands[0]), each, kept, singly)
+
+    return unpack(call(branch, condition, first, batched=batched))
 
 
 @custom_vmap
@@ -116,12 +144,3 @@ def choose(condition: Numeric, yes: Callable[[], PyTree], no: Callable[[], PyTre
     if isinstance(condition, bool):
         return yes() if condition else no()
     return vectors.where(condition, yes(), no())
-
-
-def has_derivative(fn: Callable[[PyTree], PyTree], x: PyTree) -> bool:
-    """Whether JAX can linearise `fn`, which it cannot through a call to the host, for one."""
-    try:
-        jax.eval_shape(lambda x: jax.linearize(fn, x)[1](x), x)
-    except (TypeError, ValueError, NotImplementedError):
-        return False
-    return True

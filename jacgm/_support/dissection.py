@@ -34,6 +34,7 @@ class Dissection:
     """A function of x, cut into a `head` that ends with its last costly linear step, and a `tail`.
 
     Attributes:
+        like: the type of x.
         cut: the variables of the image: what the tail reads of the head and of x. It is empty if
             there is no costly linear step.
     """
@@ -41,6 +42,7 @@ class Dissection:
     def __init__(self, fn: Callable[[PyTree], Array], x: PyTree) -> None:
         traced: Any = jax.make_jaxpr(fn)(x)
         self.inputs, (self.output,) = list(traced.jaxpr.invars), traced.jaxpr.outvars
+        self.like = jax.tree.unflatten(jax.tree.structure(x), traced.in_avals)
         self.cut: list[Variable] = []
         needed = _needed(traced.jaxpr.eqns, [self.output])
         varying, linear = set(self.inputs), set(self.inputs)
@@ -83,10 +85,10 @@ class Dissection:
         A, v = eqn.invars[side], eqn.invars[1 - side]
         contracted, batch = eqn.params["dimension_numbers"]
         plain = A.aval.ndim == 2 and v.aval.ndim in (1, 2 - side) and not batch[0]
-        alike = A.aval.dtype == v.aval.dtype == eqn.outvars[0].aval.dtype
+        alike = v.aval.dtype == eqn.outvars[0].aval.dtype
         if not (plain and alike and tuple(contracted[1 - side]) == (0,)) or v in self.cut:
             return None
-        values = self.constants[A]
+        values = self.constants[A].astype(v.aval.dtype)
         return values if tuple(contracted[side]) == (1,) else values.T, self.inputs.index(v)
 
     def absorb_intercept(self) -> bool:
@@ -108,15 +110,6 @@ class Dissection:
         if not absorbed:
             self._cut_after(head)
         return absorbed
-
-    def has_quadratic_form(self) -> bool:
-        """Whether g multiplies a part of x by a costly linear result, as in x @ Q @ x."""
-        results = set(self.cut) - set(self.inputs)
-        for eqn in self.tail:
-            operands = set(_variables(eqn.invars))
-            if eqn.primitive.name in _PRODUCTS and operands & results and operands & {*self.inputs}:
-                return eqn.invars[0].aval.shape == eqn.invars[1].aval.shape
-        return False
 
     def is_separable_quadratic(self) -> bool:
         """Whether g is a polynomial of degree 2 at most, in which no two entries meet."""

@@ -7,17 +7,26 @@ not data makes another program, and never a stale one.
 
 import hashlib
 import weakref
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Primitive,
+    jaxprs_in_params,
+    primitives,
+)
 
-from jacgm._support import program, rules
-from jacgm._support.arrays import is_traced
+from jacgm._support import manual, program, rules
+from jacgm._support.arrays import WIDER, is_traced, widened
 from jacgm._support.program import Operation, Program, Step, Values
+from jacgm._support.traits import collective_axes
 
 # Rules that lead to ever new rules are followed this far. A solve's Hessian needs three orders.
 _MAX_ORDER = 4
@@ -26,6 +35,17 @@ _CUSTOM: dict[str, tuple[Any, Any, str]] = {
     "custom_jvp_call": (rules.CustomJVP, rules.trace_jvp, "jvp_jaxpr_fun"),
     "custom_vjp_call": (rules.CustomVJP, rules.trace_vjp, "bwd"),
 }
+
+# The primitives that take either precision. Any other may be lowered to code that does not.
+_WIDENS = {
+    value.name
+    for module in (primitives, jax.lax, jax.lax.linalg)
+    for value in vars(module).values()
+    if isinstance(value, Primitive)
+} - {"bitcast_convert_type", "reduce_precision"}
+_WIDENS_TOO = ("bcoo_", "bcsr_", "debug_", "reshard", "stack", "unstack", "tile")
+# Those whose inner jaxprs can be traced again in float64.
+_HOLDS_FORMULAS = ("scatter", "reduce", "custom_linear_solve", "cond")
 
 # `jit` hands out one jaxpr again and again, so its rules need tracing only once.
 _jitted: weakref.WeakKeyDictionary[Any, tuple[Program, Values]] = weakref.WeakKeyDictionary()
@@ -37,12 +57,13 @@ class _Scope(NamedTuple):
     lifts_numbers: bool = True  # under `jit` they cannot change, and XLA may as well fold them
     order: int = 0  # the number of rules around it
     owner: tuple[Hashable, Values] | None = None  # the innermost rule's function, and its data
+    summed: manual.Axes = manual.NONE  # the mesh axes over which the whole function sums
 
 
-def lift(jaxpr: Any) -> tuple[Program, Values]:
-    """A program and data such that `program(data, inputs)` evaluates `jaxpr`."""
+def lift(jaxpr: Any, summed: manual.Axes) -> tuple[Program, Values]:
+    """A program and data such that `program(data, inputs)` evaluates `jaxpr`, as `manual` asks."""
     data: list[Any] = []
-    return _program(jaxpr, data, _Scope()), data
+    return _program(jaxpr, data, _Scope(summed=summed)), data
 
 
 def _program(closed: Any, data: list[Any], scope: _Scope) -> Program:
@@ -53,11 +74,14 @@ def _program(closed: Any, data: list[Any], scope: _Scope) -> Program:
     known = {id(value): i for i, value in enumerate(data)}
     steps: list[Step] = []
 
-    def emit(operation: Operation, own: Values, operands: Values, results: Values) -> None:
+    def emit(
+        operation: Operation, own: Values, operands: Values, results: Values, singles: Values = ()
+    ) -> None:
         for value in own:
             if known.setdefault(id(value), len(data)) == len(data):
                 data.append(value)
-        steps.append(Step(operation, tuple(known[id(value)] for value in own), tuple(operands)))
+        found = tuple(known[id(value)] for value in own)
+        steps.append(Step(operation, found, tuple(operands), tuple(singles)))
         for result in results:
             # JAX may give all unused results one name.
             places[object() if result in places else result] = len(places)
@@ -79,7 +103,8 @@ def _program(closed: Any, data: list[Any], scope: _Scope) -> Program:
             operands = [place(eqn.invars[0]), place(eqn.invars[1], lifted=False)]
         else:
             operands = [place(atom) for atom in eqn.invars]
-        emit(*_operation(eqn, scope), operands, eqn.outvars)
+        singles = [i for i, atom in zip(operands, eqn.invars, strict=True) if _is_single(atom.aval)]
+        emit(*_operation(eqn, scope), operands, eqn.outvars, singles)
     outputs = tuple(map(place, jaxpr.outvars))
     return Program(tuple(steps), outputs)
 
@@ -111,8 +136,49 @@ def _operation(eqn: JaxprEqn, scope: _Scope) -> tuple[Operation, Values]:
     if name == "remat2":
         prevent_cse = bool(np.any(params["prevent_cse"]))
         return program.Checkpoint(inner(params["jaxpr"]), prevent_cse, params["policy"]), data
+    if name in ("pvary", "jacgm_retype"):
+        return manual.Collective(None, (), scope.summed & set(params.get("axes", ()))), ()
+    within = [(j.invars, j.outvars) for j in jaxprs_in_params(params) if name != "shard_map"]
+    if within and manual.varying(within):
+        params = {key: _retraced(value, scope, {}) for key, value in params.items()}
     key = tuple((name, _key(value, scope)) for name, value in params.items())
-    return program.Bind(eqn.primitive, eqn.ctx, key, params), ()
+    bind = program.Bind(eqn.primitive, eqn.ctx, key, params, _wide_params(name, params, scope))
+    if (collective_axes(eqn) or name == "axis_index") and manual.varying((eqn.invars, eqn.outvars)):
+        given = tuple(map(manual.varying, eqn.invars))
+        return manual.Collective(bind, given, collective_axes(eqn) - scope.summed), ()
+    return bind, ()
+
+
+def _is_single(aval: Any) -> bool:
+    return getattr(aval, "dtype", None) in WIDER
+
+
+def _wide_params(
+    name: str, params: dict[str, Any], scope: _Scope
+) -> Callable[[], dict[str, Any]] | None:
+    """How to get a primitive's parameters for float64; None if it is tied to its precision."""
+    inner = list(jaxprs_in_params(params))
+    known = name in _WIDENS or name.startswith(_WIDENS_TOO)
+    if not known or (inner and not name.startswith(_HOLDS_FORMULAS)):
+        return None
+    if not all(lift(jaxpr, scope.summed)[0].widens for jaxpr in inner):
+        return None
+    return lambda: {key: _retraced(value, scope, WIDER) for key, value in params.items()}
+
+
+def _retraced(value: Any, scope: _Scope, dtypes: dict[Any, np.dtype]) -> Any:
+    """A primitive's parameter for operands that vary along no mesh axis, in other `dtypes`."""
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        (body, data), variables = lift(value, scope.summed), getattr(value, "jaxpr", value).invars
+        types = [v.aval.update(dtype=dtypes.get(v.aval.dtype, v.aval.dtype)) for v in variables]
+        fit = widened if dtypes else list
+        traced = jax.make_jaxpr(lambda *inputs: fit(body(data, inputs)))(
+            *(manual.with_axes(each, manual.NONE) for each in types)
+        )
+        return traced if isinstance(value, ClosedJaxpr) else traced.jaxpr
+    if isinstance(value, tuple) and value and list(jaxprs_in_params({"": value})):
+        return getattr(value, "_make", tuple)(_retraced(item, scope, dtypes) for item in value)
+    return dtypes.get(value, value) if isinstance(value, np.dtype) else value
 
 
 def _places_arrays(params: dict[str, Any]) -> bool:
@@ -127,11 +193,12 @@ def _unsliced(outside: Values, inside: Values) -> int:
 
 
 def _inline(jaxpr: Any, scope: _Scope) -> tuple[Program, Values]:
-    if not scope.order and jaxpr in _jitted:
+    plain = not (scope.order or scope.summed)
+    if plain and jaxpr in _jitted:
         return _jitted[jaxpr]
     data: list[Any] = []
     result = _program(jaxpr, data, scope._replace(lifts_numbers=False)), data
-    if not scope.order and not is_traced(data):
+    if plain and not is_traced(data):
         _jitted[jaxpr] = result
     return result
 
@@ -150,7 +217,7 @@ def _custom(eqn: JaxprEqn, scope: _Scope) -> tuple[Operation, Values]:
     def call(operands: Values) -> Values:
         return eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(params))
 
-    within = _Scope(scope.lifts_numbers, scope.order + 1, (identity, tuple(data)))
+    within = scope._replace(order=scope.order + 1, owner=(identity, tuple(data)))
     traced: tuple[Operation, ...]
     try:
         if within.order > _MAX_ORDER:

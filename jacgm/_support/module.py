@@ -55,6 +55,11 @@ class Module:
         """
         return ()
 
+    @property
+    def _widens(self) -> bool:
+        """Whether its own part of the work follows an x of float64, whatever it was made for."""
+        return True
+
     def _unpack(self) -> Self:
         """A copy that holds whatever its calls in a loop would each compute again."""
         return self
@@ -76,6 +81,11 @@ def is_valid(tree: PyTree) -> Array:
     """Whether every module in `tree`, at any depth, meets its conditions."""
     verdicts = [jnp.all(holds) for module in modules(tree) for holds, _ in module._conditions()]
     return functools.reduce(jnp.logical_and, verdicts, jnp.asarray(True))
+
+
+def widens(tree: PyTree) -> bool:
+    """Whether every module in `tree`, at any depth, follows an x of float64."""
+    return all(module._widens for module in modules(tree))
 
 
 def unpacked(tree: PyTree) -> PyTree:

@@ -1,11 +1,18 @@
-"""A traced computation without its data. Programs that are equal compute the same function."""
+"""A traced computation without its data. Programs that are equal compute the same function.
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+A program that was traced in float32 may be given float64. Whatever depends on those inputs is then
+computed in float64, and all else as it was traced, so masks and random draws stay the same.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 from jax import lax
+from jax.extend.core import jaxprs_in_params
+
+from jacgm._support.arrays import WIDER, widened
 
 Values = Sequence[Any]
 # Inside a custom derivative rule, the function to which the rule belongs.
@@ -13,12 +20,21 @@ Owner = Callable[[Values], Values] | None
 Operation = Callable[[Values, Values, Owner], Values]
 
 
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """The equations of a jaxpr, at any depth."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in jaxprs_in_params(eqn.params):
+            yield from equations(inner)
+
+
 class Step(NamedTuple):
-    """An operation, with the places of its data and of its operands."""
+    """An operation, the places of its data and its operands, and which were traced in float32."""
 
     operation: Operation
     data: tuple[int, ...]
     operands: tuple[int, ...]
+    singles: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -30,9 +46,41 @@ class Program:
 
     def __call__(self, data: Values, inputs: Values, owner: Owner = None) -> Values:
         values = list(inputs)
-        for operation, own, operands in self.steps:
-            values += operation([data[i] for i in own], [values[i] for i in operands], owner)
+        for operation, own, places, singles in self.steps:
+            operands = [values[i] for i in places]
+            if isinstance(operation, Widening) and any(_is_wide(values[i]) for i in singles):
+                operation, operands = replace(operation, wide=True), widened(operands)
+            values += operation([data[i] for i in own], operands, owner)
         return [values[i] for i in self.outputs]
+
+    @property
+    def widens(self) -> bool:
+        """Whether every step that takes float32 can take float64."""
+        return all(
+            getattr(step.operation, "widens", True)
+            for step in self.steps
+            if step.singles or not isinstance(step.operation, Bind)
+        )
+
+
+def _is_wide(value: Any) -> bool:
+    return value.dtype in WIDER.values()
+
+
+@dataclass(frozen=True)
+class Widening:
+    """An operation whose operands must agree in precision. If `wide`, all are in float64."""
+
+    wide: bool = field(default=False, kw_only=True)
+
+    @property
+    def widens(self) -> bool:
+        """Whether it can be `wide`."""
+        parts = jax.tree.leaves(list(vars(self).values()))
+        return all(part.widens for part in parts if isinstance(part, Program))
+
+    def _fit(self, values: Values) -> Values:
+        return widened(list(values)) if self.wide else values
 
 
 def load(data: Values, operands: Values, owner: Owner) -> Values:
@@ -52,33 +100,42 @@ class Constant:
 
 
 @dataclass(frozen=True)
-class Bind:
-    """A primitive as it was traced. `key` stands for its parameters."""
+class Bind(Widening):
+    """A primitive as it was traced. `key` stands for its parameters.
+
+    `wide_params` gives those for float64, if it has any.
+    """
 
     primitive: Any
     settings: Any
     key: Hashable
     params: dict[str, Any] = field(compare=False)
+    wide_params: Callable[[], dict[str, Any]] | None = field(default=None, compare=False)
+
+    @property
+    def widens(self) -> bool:
+        return self.wide_params is not None
 
     def __call__(self, data: Values, operands: Values, owner: Owner) -> Values:
+        params = self.wide_params() if self.wide and self.wide_params else self.params
         with self.settings.manager:
-            result = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
+            result = self.primitive.bind(*operands, **self.primitive.get_bind_params(params))
         return result if self.primitive.multiple_results else [result]
 
 
 @dataclass(frozen=True)
-class Switch:
+class Switch(Widening):
     """`lax.switch`, on the first operand."""
 
     branches: tuple[Program, ...]
 
     def __call__(self, data: Values, operands: Values, owner: Owner) -> Values:
-        branches = [lambda v, branch=branch: branch(data, v, owner) for branch in self.branches]
+        branches = [lambda v, b=b: self._fit(b(data, v, owner)) for b in self.branches]
         return lax.switch(operands[0], branches, operands[1:])
 
 
 @dataclass(frozen=True)
-class While:
+class While(Widening):
     """`lax.while_loop`, on the constants of the test, those of the body, and the carry."""
 
     test: Program
@@ -90,13 +147,13 @@ class While:
         i, j = self.body_from, self.carry_from
         return lax.while_loop(
             lambda carry: self.test(data, [*operands[:i], *carry], owner)[0],
-            lambda carry: self.body(data, [*operands[i:j], *carry], owner),
+            lambda carry: self._fit(self.body(data, [*operands[i:j], *carry], owner)),
             operands[j:],
         )
 
 
 @dataclass(frozen=True)
-class Scan:
+class Scan(Widening):
     """`lax.scan`, on constants, a carry and sequences."""
 
     body: Program
@@ -111,7 +168,7 @@ class Scan:
 
         def body(carry: Values, items: Values) -> tuple[Values, Values]:
             results = self.body(data, [*operands[:i], *carry, *items], owner)
-            return results[: j - i], results[j - i :]
+            return self._fit(results[: j - i]), results[j - i :]
 
         carry, stacked = lax.scan(
             body, operands[i:j], operands[j:], self.length, self.reverse, self.unroll
@@ -126,6 +183,11 @@ class Checkpoint:
     body: Program
     prevent_cse: bool
     policy: Any
+
+    @property
+    def widens(self) -> bool:
+        """As for a `Program`."""
+        return self.body.widens
 
     def __call__(self, data: Values, operands: Values, owner: Owner) -> Values:
         return jax.checkpoint(

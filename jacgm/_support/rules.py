@@ -1,7 +1,8 @@
 """Custom derivative rules as programs, so that what they close over is an argument too.
 
 A user's rule says nothing of the values that the function closes over. Derivatives in those come
-from the function's body.
+from the function's body, which is what such a rule exists to avoid. So they are NaN unless they
+agree with a difference of its values.
 """
 
 from collections.abc import Callable
@@ -12,9 +13,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jacgm._support.program import Operation, Owner, Program, Values
+from jacgm._support import vectors
+from jacgm._support.program import Operation, Owner, Program, Values, Widening
 
 
 def recur(data: Values, operands: Values, owner: Owner) -> Values:
@@ -60,13 +63,16 @@ def trace_vjp(fn: Callable[..., Values], closed: int, types: Values) -> list[Any
 
 
 @dataclass(frozen=True)
-class _Custom:
+class _Custom(Widening):
     body: Program
     closed: int  # how many leading operands the function closed over
     rules: tuple[Operation, ...]
 
     def _evaluate(self, split: int, values: Values) -> Values:
-        return self.body(values[:split], values[split:])
+        return self._fit(self.body(values[:split], values[split:]))
+
+    def _rule(self, k: int, own: Values, operands: Values, call: Callable[..., Values]) -> Values:
+        return self._fit(self.rules[k](own, operands, lambda v: call(*own, *v)))
 
 
 class CustomJVP(_Custom):
@@ -80,7 +86,7 @@ class CustomJVP(_Custom):
         def rule(values: Values, tangents: Values) -> tuple[Values, Values]:
             given = [_dense(tangents[i]) for i in _inexact(values, closed)]
             own = values[:split]
-            outputs = self.rules[0](own, [*values[split:], *given], lambda v: call(*own, *v))
+            outputs = self._rule(0, own, [*values[split:], *given], call)
             count = len(self.body.outputs)
             results, changes = outputs[:count], outputs[count:]
             inexact = _inexact(results)
@@ -88,7 +94,11 @@ class CustomJVP(_Custom):
             if moving:
                 varied, at = _restricted(body, values, moving)
                 _, more = jax.jvp(varied, (at,), ([tangents[i] for i in moving],))
-                changes = [change + more[i] for change, i in zip(changes, inexact, strict=True)]
+                # Through every tangent, since the body may claim that nothing depends on them.
+                moved = sum(jnp.sum(tangents[i].real) for i in moving)
+                fault = (_trust(varied, at, reverse=False) - 1) * moved
+                more = [more[i] + fault.astype(more[i].dtype) for i in inexact]
+                changes = [change + extra for change, extra in zip(changes, more, strict=True)]
             return results, _tangents(changes, results)
 
         call.defjvp(rule, symbolic_zeros=True)
@@ -107,7 +117,7 @@ class CustomVJP(_Custom):
         def forward(*primals: Any) -> tuple[Values, Any]:
             values, count = [p.value for p in primals], len(self.body.outputs)
             own = values[:split]
-            outputs = self.rules[0](own, values[split:], lambda v: call(*own, *v))
+            outputs = self._rule(0, own, values[split:], call)
             moving = {i: values[i] for i in _inexact(values[:closed]) if primals[i].perturbed}
             return outputs[:count], (own, outputs[count:], moving, values if moving else None)
 
@@ -115,15 +125,45 @@ class CustomVJP(_Custom):
             own, residuals, moving, values = saved
             cotangents = [_dense(c) for c in cotangents]
             given = [cotangents[i] for i in _inexact(cotangents)]
-            pulled = self.rules[-1](own, [*residuals, *given], lambda v: call(*own, *v))
+            pulled = self._rule(-1, own, [*residuals, *given], call)
             result = _spread(pulled, free, [None] * size)
             if moving:
                 varied, at = _restricted(body, values, list(moving))
-                result = _spread(jax.vjp(varied, at)[1](cotangents)[0], list(moving), result)
+                trust, (slopes,) = _trust(varied, at, True), jax.vjp(varied, at)[1](cotangents)
+                slopes = [slope * trust.astype(slope.dtype) for slope in slopes]
+                result = _spread(slopes, list(moving), result)
             return tuple(result)
 
         call.defvjp(forward, backward, symbolic_zeros=True)
         return call(*data, *operands)
+
+
+def _trust(body: Callable[[Values], Values], at: Values, reverse: bool) -> Any:
+    """1 if the derivative of the body along an irregular change is that of its values; else NaN."""
+    at = [jnp.asarray(v) for v in lax.stop_gradient(at)]
+
+    def flat(step: Any) -> Any:
+        results = body(vectors.add_scaled(at, step, change))
+        return vectors.ravel([results[i] for i in _inexact(results)])
+
+    sizes = jnp.abs(vectors.ravel(at))
+    pattern = vectors.irregular(sizes.shape, sizes.dtype)
+    change = vectors.unravel(vectors.positive_or(sizes) * (pattern + jnp.sign(pattern)) / 2, at)
+    zero = jnp.zeros((), sizes.dtype)
+    middle = flat(zero)
+    eps = max(vectors.epsilon(at), vectors.epsilon(middle))
+    h, weights = eps ** (1 / 3), vectors.irregular(middle.shape, middle.dtype)
+    ahead, behind = ((flat(zero + step) - middle) / step * weights for step in (h, -h))
+    measured = (ahead + behind) / 2
+    # The gap between the two sides covers the error of a curve, or of a kink.
+    doubt = eps**0.25 * abs(measured) + abs(ahead - behind) / 2 + 8 * eps / h * abs(middle)
+    claimed = (
+        jax.vjp(flat, zero)[1](weights)[0]
+        if reverse
+        else jax.jvp(flat, (zero,), (zero + 1,))[1] @ weights
+    )
+    agrees = abs(claimed - jnp.sum(measured)) <= vectors.norm(doubt) * 2
+    return lax.stop_gradient(jnp.where(agrees | ~jnp.isfinite(jnp.sum(measured)), 1, jnp.nan))
 
 
 def _inexact(values: Values, start: int = 0) -> list[int]:

@@ -6,17 +6,21 @@ it anew, to a program that compares by value and to data that becomes an ordinar
 """
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jacgm._support.arrays import PyTree
+from jacgm._support import manual
+from jacgm._support.arrays import BLOCK, WIDER, PyTree
 from jacgm._support.lifting import lift
-from jacgm._support.module import Module
+from jacgm._support.module import Module, modules
 from jacgm._support.program import Program
+from jacgm._support.traits import Traits, traits
 
 MAX_PROGRAMS = 128  # few scripts alternate between more than this many
 # On the CPU a compiled solve takes 400 to 1,500 memory maps, and Linux ends a process at 65,530.
@@ -25,11 +29,13 @@ _MAX_EXECUTABLES = 40
 
 @dataclass(frozen=True, eq=False)
 class _Traced:
-    """A program and the type of its result. `_shared` makes equal ones identical."""
+    """A program, the type of its result and its inputs' size. `_shared` makes equal ones one."""
 
     program: Program
     structure: Any
     types: tuple[Any, ...]
+    size: int
+    traits: Traits
 
 
 _shared = functools.lru_cache(MAX_PROGRAMS)(_Traced)
@@ -42,24 +48,62 @@ class Staged(Module):
     keeps_dtypes = True
 
     def __init__(self, apply: Callable[..., Any], owner: PyTree, *inputs: PyTree) -> None:
-        # JAX gets a new function of leaves only, so that its caches neither answer nor keep any.
         leaves, structure = jax.tree.flatten((owner, *inputs))
-        jaxpr, output = jax.make_jaxpr(
-            lambda *leaves: apply(*jax.tree.unflatten(structure, leaves)), return_shape=True
-        )(*leaves)
-        program, self._captured = lift(jaxpr)
+        count = len(jax.tree.leaves(owner))
+
+        def trace(*fixed: type) -> tuple[list[int], Any, PyTree]:
+            places = [i for i, v in enumerate(leaves) if i >= count or not isinstance(v, fixed)]
+
+            # JAX gets a new function of leaves only, so its caches neither answer nor keep any.
+            def flat(*given: Any) -> Any:
+                found = dict(zip(places, given, strict=True))
+                return apply(*structure.unflatten(found.get(*pair) for pair in enumerate(leaves)))
+
+            return places, *jax.make_jaxpr(flat, return_shape=True)(*(leaves[i] for i in places))
+
+        # A flag shapes the program. An integer is data, unless the function needs its value.
+        try:
+            places, jaxpr, output = trace(bool, np.bool_)
+        except Exception:
+            if not any(isinstance(v, int | np.integer) for v in leaves[:count]):
+                raise
+            places, jaxpr, output = trace(int, np.bool_, np.integer)
+        found = traits(jaxpr.jaxpr, len(leaves) - count)
+        program, self._captured = lift(jaxpr, found.axes)
         types, layout = jax.tree.flatten(output)
-        self._traced = _shared(program, layout, tuple(types))
-        self._owned = jax.tree.leaves(owner)
+        size = sum(math.prod(getattr(v, "shape", ())) for v in leaves[count:])
+        self._traced = _shared(program, layout, tuple(types), size, found)
+        self._owned = [leaves[i] for i in places if i < count]
+
+    @property
+    def traits(self) -> Traits:
+        """What its primitives show."""
+        return self._traced.traits
 
     @property
     def output(self) -> PyTree:
         """The shapes and dtypes of the result."""
         return jax.tree.unflatten(self._traced.structure, self._traced.types)
 
+    @property
+    def _widens(self) -> bool:
+        return self.widens_but_for(0)
+
+    def widens_but_for(self, spared: int) -> bool:
+        """Whether it can take float64 with no large copy of a matrix, but of `spared` entries."""
+        data = map(jax.typeof, (*self._captured, *self._owned))
+        copied = sum(v.size for v in data if v.ndim > 1 and v.dtype in WIDER) - spared
+        return self._traced.program.widens and copied <= BLOCK + 4 * self._traced.size
+
     def __call__(self, *inputs: PyTree) -> PyTree:
         arguments = [_typed(v) for v in (*self._owned, *jax.tree.leaves(inputs))]
-        results = self._traced.program(self._captured, arguments)
+        program, summed = self._traced.program, self.traits.axes
+        results = manual.on_one_device(lambda v: program(*v), (self._captured, arguments), summed)
+        if summed:  # an aux may be each device's own
+            results = [
+                manual.retyped(v, manual.varying(v) | (manual.varying(like) & summed))
+                for v, like in zip(results, self._traced.types, strict=True)
+            ]
         return jax.tree.unflatten(self._traced.structure, results)
 
 
@@ -71,14 +115,24 @@ def compiled(fn: Callable[..., Any], *args: PyTree) -> Any:
     """`jax.jit(fn)(*args)`, but only the programs that were used last are kept."""
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-    return _executable(fn, structure, shapes)(*leaves)
+    return _executable(fn, structure, shapes)(*map(_strong, leaves))
+
+
+def _strong(leaf: Any) -> Any:
+    """A number in a definite type, so that 1.0 and an entry of an array share a program."""
+    if isinstance(leaf, float):
+        return np.float64(leaf)
+    is_weak = getattr(leaf, "weak_type", False) and leaf.dtype.kind == "f"
+    return leaf.astype(leaf.dtype) if is_weak else leaf
 
 
 @functools.lru_cache(_MAX_EXECUTABLES)
 def _executable(fn: Callable[..., Any], structure: Any, shapes: Any) -> Callable[..., Any]:
     # `jit` itself tells dtypes and JAX's settings apart. It would keep thousands of shapes.
     def flat(*leaves: Any) -> Any:
-        return fn(*jax.tree.unflatten(structure, leaves))
+        args = jax.tree.unflatten(structure, leaves)
+        summed = (module.traits.axes for module in modules(args) if isinstance(module, Staged))
+        return manual.on_one_device(lambda args: fn(*args), args, manual.NONE.union(*summed))
 
     flat.__name__ = fn.__name__
     return jax.jit(flat)

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jacgm._support.arrays import Numeric, PyTree, real_dtype
+from jacgm._support.arrays import Numeric, PyTree, real_dtype, widened
+from jacgm._support.call import is_x64
 
 Map = Callable[[PyTree], PyTree]
 
-# A joint reduction adds its terms one by one, which loses digits on a long vector. And a loop
-# without library reductions is compiled to one single-threaded kernel, which suits short ones only.
+# A joint reduction adds its terms one by one. Beyond so many, float32 would lose half its digits.
 _LONGEST_SERIAL_SUM = 4095
 # The first 32 bits of the fractions of sqrt(2), sqrt(3) and sqrt(5), made odd.
 _MIXERS = np.array([0x6A09E667, 0xBB67AE85, 0x3C6EF373], np.uint32)
@@ -117,6 +117,15 @@ def dots(*pairs: tuple[PyTree, PyTree]) -> tuple[Array, ...]:
     return tuple(map(total, zip(*map(_sums, *products), strict=True)))
 
 
+def add_up(terms: Array) -> Array:
+    """`jnp.sum`, in one kernel unless there are so many terms that vector units pay."""
+    return (
+        jnp.sum(terms)
+        if terms.size > _LONGEST_SERIAL_SUM or jnp.iscomplexobj(terms)
+        else _sums(terms)[0]
+    )
+
+
 @jax.custom_jvp
 def _sums(*terms: Array) -> tuple[Array, ...]:
     return reduce(terms)
@@ -133,8 +142,11 @@ def reduce(sums: Sequence[Array] = (), peaks: Sequence[Array] = ()) -> tuple[Arr
     terms, count = (*sums, *peaks), len(sums)
     dtype = jnp.result_type(*terms, 0.0)
     terms = tuple(term.astype(dtype) for term in terms)
-    if terms[0].size > _LONGEST_SERIAL_SUM:
-        return (*map(jnp.sum, terms[:count]), *map(jnp.max, terms[count:]))
+    if terms[0].size > _LONGEST_SERIAL_SUM and dtype != np.float64:
+        if not is_x64():
+            return (*map(jnp.sum, terms[:count]), *map(jnp.max, terms[count:]))
+        terms = widened(terms)
+        return tuple(v.astype(dtype) for v in reduce(terms[:count], terms[count:]))
 
     def combine(a: Sequence[Array], b: Sequence[Array]) -> tuple[Array, ...]:
         return (*map(lax.add, a[:count], b[:count]), *map(lax.max, a[count:], b[count:]))
@@ -142,17 +154,27 @@ def reduce(sums: Sequence[Array] = (), peaks: Sequence[Array] = ()) -> tuple[Arr
     operands = terms * 2 if len(terms) == 1 else terms  # it would split up a lone reduction too
     count *= len(operands) // len(terms)
     starts = tuple(np.array(0 if i < count else -np.inf, dtype) for i in range(len(operands)))
-    return lax.reduce(operands, starts, combine, tuple(range(terms[0].ndim)))[: len(terms)]
+    results = lax.reduce(operands, starts, combine, tuple(range(terms[0].ndim)))
+    return (lax.max(*results),) if len(terms) == 1 else results
 
 
-def pairwise_dots(a: PyTree, b: PyTree) -> Array:
-    """The inner products of vectors stacked along the last axis. The result is not sharded."""
+def in_batches(fn: Map, inputs: Array, most: int) -> Array:
+    """`vmap(fn)(inputs)`, with at `most` so many at once, and one copy of fn in the program."""
+    batches = -(-len(inputs) // max(most, 1))
+    if batches == 1:
+        return jax.vmap(fn)(inputs)
+    size = -(-len(inputs) // batches)
+    batch = jax.jit(jax.vmap(fn))  # which is then traced once
+    like = batch.eval_shape(inputs[:size])
 
-    def of_leaves(u: Array, v: Array) -> Array:
-        axes = (tuple(range(u.ndim - 1)),) * 2
-        return jnp.tensordot(u.conj(), v, axes, precision="highest", out_sharding=whole(u)).real
+    def fill(start: Array, results: Array) -> Array:  # the last batch may overlap
+        part = batch(lax.dynamic_slice_in_dim(inputs, start, size, allow_negative_indices=False))
+        return lax.dynamic_update_slice_in_dim(
+            results, part, start, 0, allow_negative_indices=False
+        )
 
-    return total(jax.tree.leaves(jax.tree.map(of_leaves, a, b)))
+    empty = jnp.zeros_like(like, shape=(len(inputs), *like.shape[1:]))
+    return lax.fori_loop(0, batches, lambda i, results: fill(i * size, results), empty)
 
 
 def layout(array: Array) -> Any:
@@ -215,7 +237,10 @@ def least(a: PyTree) -> Array:
 def ravel(a: PyTree) -> Array:
     """a as one real vector."""
     parts = jax.tree.map(lambda v: (v.real, v.imag) if jnp.iscomplexobj(v) else v, a)
-    return jnp.concatenate([part.ravel() for part in jax.tree.leaves(parts)])
+    parts = [part.ravel() if part.ndim else part for part in jax.tree.leaves(parts)]
+    if [part.ndim for part in parts] == [1, 0]:  # XLA fuses this, and never a concatenation
+        return lax.pad(*(part.astype(jnp.result_type(*parts)) for part in parts), [(0, 1, 0)])
+    return jnp.hstack(parts)
 
 
 def ravel_factors(factors: PyTree, like: PyTree) -> Array:

@@ -11,7 +11,8 @@ from jax import Array
 from jacgm._operators.columns import Columns
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_point, with_precision
-from jacgm._support.module import Module
+from jacgm._support.module import Module, widens
+from jacgm._support.traits import Traits
 
 
 class Point(NamedTuple):
@@ -28,7 +29,6 @@ class Loss(Module):
     """A smooth convex function that exposes its structure to the solver. Call it as `loss(x)`."""
 
     intercept = False  # whether x is the pair (coefficients, intercept)
-    _anchor: PyTree = None  # all that `_anchored` changes
 
     @property
     def _quadratic(self) -> bool:
@@ -41,24 +41,19 @@ class Loss(Module):
         return False
 
     @property
-    def _resolution(self) -> Numeric:
-        """The least curvature, beside a unit diagonal, that its Hessian can show."""
-        return 0.0
-
-    @property
     def _costly_secant(self) -> bool:
         """Whether the secant needs a gradient of its own."""
-        return False
-
-    @property
-    def _given_hessian(self) -> bool:
-        """Whether the Hessian is data, rounded entry by entry, rather than a product of factors."""
         return False
 
     @property
     def _inexactness(self) -> float:
         """The relative error of f, if it computes in a precision of its own."""
         return 0.0
+
+    @property
+    def _traits(self) -> Traits:
+        """Those of the function that the user wrote, if there is one."""
+        return Traits()
 
     @property
     def _columns(self) -> Columns | None:
@@ -96,10 +91,6 @@ class Loss(Module):
     def _lift(self, x: PyTree) -> Point:
         return Point(x, self._image(x))
 
-    def _tangent(self, v: PyTree) -> Point:
-        """The change in a point when its x changes by v."""
-        return self._lift(v)
-
     def _value(self, p: Point) -> Array:
         raise NotImplementedError
 
@@ -107,13 +98,13 @@ class Loss(Module):
         """The direction of steepest ascent, which for complex x is the conjugate of JAX's."""
         raise NotImplementedError
 
-    def _linearized(self, p: Point) -> tuple[PyTree, Callable[[Point], PyTree]]:
-        """The gradient, and its change with a small change of the point."""
-        return jax.linearize(self._gradient, p)
+    def _expand(self, p: Point, eps: float) -> "Expansion":
+        """f at p, to second order, where its relative error is `eps`."""
+        raise NotImplementedError
 
-    def _fine_gradient(self, like: PyTree) -> vectors.Map | None:
-        """The gradient as a function of x with no rounding in its sums, if that can be had."""
-        return None
+    def _widened(self) -> "Loss | None":
+        """The loss for an x of float64, with no copy of its matrix; None if it cannot be had."""
+        return self if widens(self) else None
 
     def _secant(self, y: Point, z: Point) -> Array:
         """<grad f(z) - grad f(y), z - y>."""
@@ -128,36 +119,43 @@ class Loss(Module):
         """f(z), and a function for the secant from y, so that a costly one can be skipped."""
         return self._value(z), lambda: self._secant(y, z)
 
-    def _is_smooth(self, p: Point) -> bool:
-        """Whether JAX can differentiate the gradient."""
-        return True
-
     def _row_weights(self, x: PyTree) -> Array:
         """For a loss with `_columns`, the weight of each row, or of each entry of the image."""
         raise NotImplementedError
 
-    def _diagonal(self, p: Point, centre: bool) -> tuple[PyTree, Array | None] | None:
+    def _diagonal(self, at: "Expansion", centre: bool) -> tuple[PyTree, Array | None] | None:
         """About the diagonal of the Hessian, and the means that `centre` it; None if unknown."""
         return None
+
+    def _scatter(self, at: "Expansion") -> Array:
+        """The squared terms of an entry of the gradient, which cancel, over its curvature."""
+        return jnp.abs(at.value)
 
     def _rank(self, p: Point) -> float:
         """A bound on the rank of the Hessian."""
         return math.inf if p.image is None else vectors.real_size(p.image)
 
-    def _image_curvature(self, p: Point) -> vectors.Map | None:
-        """The Hessian of g, if f is a function g of the image alone."""
-        return None
-
-    def _anchored(self, p: Point) -> tuple[Self, Point]:
-        """A loss that is exact at p, and p with its image. Only a stand-in has to change."""
-        return self, p
-
-    def _at(self, anchor: PyTree) -> Self:
-        """The loss whose `_anchor` this is."""
-        return self
-
     def _aux(self, x: PyTree) -> PyTree:
         return None
+
+
+class Expansion(NamedTuple):
+    """f at a point, to second order.
+
+    Attributes:
+        product, exact, widest: as in `Linearization`, for a change of x.
+        slope, bend: the gradient of g and the product with its Hessian, if f is g of the image.
+    """
+
+    f: Loss
+    point: Point
+    value: Array
+    gradient: PyTree
+    product: vectors.Map
+    exact: Numeric = True
+    widest: int = 1
+    slope: PyTree = None
+    bend: vectors.Map | None = None
 
 
 def require_real_scalar(output: PyTree, name: str, hint: str = "") -> None:

@@ -9,10 +9,11 @@ from jax import Array
 
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
-from jacgm._support.control import has_derivative
 from jacgm._support.function import Function
+from jacgm._support.linearization import linearize
 from jacgm._support.tracing import Staged
-from jacgm.losses._base import Loss, Point, require_real_scalar
+from jacgm._support.traits import Traits
+from jacgm.losses._base import Expansion, Loss, Point, require_real_scalar
 
 
 class BlackBox(Loss):
@@ -39,8 +40,9 @@ class BlackBox(Loss):
     def _inexactness(self) -> float:
         return vectors.epsilon(self.f.output[0] if self.has_aux else self.f.output)
 
-    def _is_smooth(self, p: Point) -> bool:
-        return has_derivative(self._gradient, p)
+    @property
+    def _traits(self) -> Traits:
+        return self.f.traits
 
     def _scalar(self, x: PyTree) -> Array:
         return self.f(x)[0] if self.has_aux else self.f(x)
@@ -57,6 +59,13 @@ class BlackBox(Loss):
     def _value_and_gradient(self, p: Point) -> tuple[Array, PyTree]:
         value, gradient = jax.value_and_grad(self._scalar)(p.x)
         return value, vectors.conj(gradient)
+
+    def _expand(self, p: Point, eps: float) -> Expansion:
+        def both(x: PyTree) -> tuple[PyTree, Array]:
+            value, gradient = self._value_and_gradient(self._lift(x))
+            return gradient, value.astype(vectors.scalar_dtype(x))
+
+        return Expansion(self, p, *linearize(both, p.x, self._traits.has_rules, eps))
 
     def _value_and_secant(
         self, y: Point, gradient: PyTree, z: Point

@@ -12,7 +12,7 @@ from jax.scipy.special import xlogy
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree, as_real
 from jacgm._support.module import Condition
-from jacgm.losses._base import Point
+from jacgm.losses._base import Expansion
 from jacgm.losses._linear import LinearModel
 
 
@@ -21,6 +21,7 @@ class Binary(LinearModel):
 
     y: Array
     _allowed = "0/1, -1/1 or Boolean"
+    _known_shares: Array | None = None
 
     def __init__(
         self, A: Any, y: Any, weights: Any = None, intercept: bool = False, offset: Any = None
@@ -40,7 +41,12 @@ class Binary(LinearModel):
 
     @property
     def _shares(self) -> Array:
-        return jnp.where(self.y < 0, 0, self.y)
+        return (
+            jnp.where(self.y < 0, 0, self.y) if self._known_shares is None else self._known_shares
+        )
+
+    def _unpack(self) -> Self:
+        return self._replace(_known_shares=self._shares)
 
 
 class Logistic(Binary):
@@ -64,9 +70,8 @@ class Logistic(Binary):
 
     def _sides(self, u: Array) -> tuple[Array, Array]:
         """The sign of u, and the share of the other class. In those, nothing cancels."""
-        return jnp.where(u > 0, 1, -1).astype(u.dtype), jnp.where(
-            u > 0, 1 - self._shares, self._shares
-        )
+        sign = jnp.where(u > 0, 1, -1).astype(u.dtype)
+        return sign, (u > 0) - sign * self._shares
 
     def _terms(self, u: Array) -> Array:
         sign, wrong = self._sides(u)
@@ -75,6 +80,10 @@ class Logistic(Binary):
     def _slopes(self, u: Array) -> Array:
         sign, wrong = self._sides(u)
         return sign * (wrong - jax.nn.sigmoid(-sign * u))
+
+    def _stiffness(self, at: Expansion) -> Array:
+        chance = jax.nn.sigmoid(-jnp.abs(self._shifted(at.point.image)))
+        return self._weigh(chance * (1 - chance))
 
     def _conjugates(self, slope: Array) -> Array:
         """The convex conjugate of each term."""
@@ -106,8 +115,8 @@ class SquaredHinge(Binary):
     def _slopes(self, u: Array) -> Array:
         return -2 * self._signs * jax.nn.relu(1 - self._signs * u)
 
-    def _stiffness(self, p: Point) -> Array:
-        return 2 * self._row_weights(p.x)  # any row may cross the margin
+    def _stiffness(self, at: Expansion) -> Array:
+        return 2 * self._row_weights(at.point.x)  # any row may cross the margin
 
 
 class Multinomial(LinearModel):

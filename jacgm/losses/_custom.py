@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm._support.arrays import PyTree, as_real
-from jacgm._support.control import has_derivative
 from jacgm._support.function import Function
 from jacgm._support.tracing import Staged
-from jacgm.losses._base import Point
+from jacgm._support.traits import Traits
 from jacgm.losses._linear import LinearModel
 
 
@@ -53,8 +52,9 @@ class Custom(LinearModel):
             )
         return loss._replace(term=term)
 
-    def _is_smooth(self, p: Point) -> bool:
-        return has_derivative(self._slopes, p.image)
+    @property
+    def _traits(self) -> Traits:
+        return self.term.traits
 
     def _terms(self, u: Array) -> Array:
         return self.term(u, self.y.astype(u.dtype)).astype(u.dtype)

@@ -8,17 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jacgm._operators import Dense, Matrix, Operator, as_operator
+from jacgm._operators import Matrix, Operator, as_operator
 from jacgm._operators.base import require_finite
 from jacgm._operators.columns import Columns
-from jacgm._operators.fine import MOST_ENTRIES, Sliced
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_real, is_number_list
-from jacgm._support.control import has_derivative
 from jacgm._support.function import Function
+from jacgm._support.linearization import linearize
 from jacgm._support.module import Condition
 from jacgm._support.tracing import Staged
-from jacgm.losses._base import Loss, Point, require_real_scalar
+from jacgm._support.traits import Traits
+from jacgm.losses._base import Expansion, Loss, Point, require_real_scalar
+
+# A row that hardly curves here may curve as the others do a short way off. As a scale for steps, it
+# therefore counts as at least this share of their mean.
+_LEAST_STIFFNESS = 1e-4
 
 
 def as_array_if_list(x: PyTree) -> PyTree:
@@ -51,24 +55,33 @@ class Outer(Linear):
     def _columns(self) -> Columns | None:
         return Columns(self.A, self.intercept) if isinstance(self.A, Matrix) else None
 
-    def _image_curvature(self, p: Point) -> vectors.Map:
-        return jax.linearize(self._slope, p.image)[1]
-
     def _row_weights(self, x: PyTree) -> Array:
         return jnp.ones_like(self.A.apply(self._coefficients(x)), vectors.scalar_dtype(x))
 
-    def _diagonal(self, p: Point, centre: bool) -> tuple[PyTree, Array | None] | None:
+    def _diagonal(self, at: Expansion, centre: bool) -> tuple[PyTree, Array | None] | None:
         if (columns := self._columns) is None:
             return None
-        weights = vectors.finite_or_zero(self._stiffness(p))
-        mass, mean, spread = columns.moments(jnp.where(jnp.any(weights), weights, 1), centre)
+        p, weights = at.point, vectors.finite_or_zero(self._stiffness(at))
+        if not self._quadratic:
+            rows = self._row_weights(p.x)
+            rows = jnp.broadcast_to(_by_row(rows, weights), weights.shape)
+            total, count = vectors.reduce([weights, rows])
+            weights += rows * vectors.positive_or(_LEAST_STIFFNESS * total / count)
+        mass, mean, spread = columns.moments(weights, centre)
         return columns.lay_out(mass * spread, mass, p.x), mean
 
-    def _stiffness(self, p: Point) -> Array:
+    def _scatter(self, at: Expansion) -> Array:
+        if self._columns is None:
+            return super()._scatter(at)
+        square, mass = vectors.reduce([vectors.times(at.slope, at.slope), self._stiffness(at)])
+        return jnp.fmin(square / mass, super()._scatter(at))
+
+    def _stiffness(self, at: Expansion) -> Array:
         """The curvature of g in each entry: exact for a sum over entries, else right on average."""
-        signs = jnp.sign(vectors.irregular(p.image.shape, vectors.scalar_dtype(p.image)))
-        signs += jnp.zeros_like(p.image)
-        return jnp.abs(self._image_curvature(p)(signs)) if self._is_smooth(p) else jnp.abs(signs)
+        assert at.bend is not None
+        u = at.point.image
+        signs = jnp.sign(vectors.irregular(u.shape, vectors.scalar_dtype(u)))
+        return jnp.abs(at.bend(signs + jnp.zeros_like(u)))
 
     def _slope(self, u: PyTree) -> PyTree:
         """The gradient of g at u."""
@@ -93,35 +106,31 @@ class Outer(Linear):
     def _gradient(self, p: Point) -> PyTree:
         return self._pull_back(self._slope(p.image), p.x)
 
-    def _linearized(self, p: Point) -> tuple[PyTree, Callable[[Point], PyTree]]:
-        # JAX would keep the pieces of A that its adjoint reads, which copies a sparse matrix.
-        slope, bend = jax.linearize(self._slope, p.image)
-        return self._pull_back(slope, p.x), lambda v: self._pull_back(bend(v.image), p.x)
+    def _expand(self, p: Point, eps: float) -> Expansion:
+        def both(u: PyTree) -> tuple[PyTree, Array]:
+            return self._slope(u), self._value(p._replace(image=u)).astype(
+                vectors.scalar_dtype(p.x)
+            )
 
-    def _fine_gradient(self, like: PyTree) -> vectors.Map | None:
-        complex_parts = any(map(jnp.iscomplexobj, jax.tree.leaves((self, like, self._image(like)))))
-        if not isinstance(self.A, Dense) or complex_parts or self.A.values.size > MOST_ENTRIES:
-            return None
-        sliced = Sliced(self.A.with_ones(self.intercept))
+        # Of g alone: JAX would keep the pieces of A that its adjoint reads, copying a sparse A.
+        value, slope, bend, exact, widest = linearize(both, p.image, self._traits.has_rules, eps)
 
-        def gradient(x: PyTree) -> PyTree:
-            if not self.intercept:
-                return sliced.adjoint(self._slope(sliced.apply(x))).astype(x.dtype)
-            w, c = x
-            whole = jnp.concatenate([w, jnp.broadcast_to(c, (1, *w.shape[1:]))])
-            whole = sliced.adjoint(self._slope(sliced.apply(whole)))
-            return vectors.cast_like((whole[:-1], self._row_sums(whole[-1:], c.shape)), x)
+        def product(v: PyTree) -> PyTree:
+            return self._pull_back(bend(self._image(v)), p.x)
 
-        return gradient
+        widest = max(widest, vectors.real_size(p.x), vectors.real_size(p.image), self.A.workspace)
+        return Expansion(
+            self, p, value, self._pull_back(slope, p.x), product, exact, widest, slope, bend
+        )
 
     def _row_sums(self, entries: Array, shape: tuple[int, ...]) -> Array:
         """The adjoint of adding an intercept of this shape."""
-        return entries.sum(0 if shape else None).reshape(shape)
+        return entries.sum(0).reshape(shape) if shape else vectors.add_up(entries)
 
     def _secant(self, y: Point, z: Point) -> Array:
         step = vectors.sub(z.image, y.image)
         if self._quadratic:  # then a target, however large, drops out exactly
-            change = self._image_curvature(y)(step)
+            change = jax.jvp(self._slope, (y.image,), (step,))[1]
         else:
             change = vectors.sub(self._slope(z.image), self._slope(y.image))
         return vectors.dots((change, step))[0]
@@ -152,8 +161,9 @@ class Composed(Outer):
     def _inexactness(self) -> float:
         return vectors.epsilon(self.g.output)
 
-    def _is_smooth(self, p: Point) -> bool:
-        return has_derivative(self._slope, p.image)
+    @property
+    def _traits(self) -> Traits:
+        return self.g.traits
 
     def _value(self, p: Point) -> Array:
         return self.g(p.image)
@@ -268,7 +278,7 @@ class LinearModel(Outer):
         return self._weigh(jnp.ones_like(self._target, vectors.scalar_dtype(x)))
 
     def _value(self, p: Point) -> Array:
-        return jnp.sum(self._weigh(self._terms(self._shifted(p.image))))
+        return vectors.add_up(self._weigh(self._terms(self._shifted(p.image))))
 
     def _slope(self, u: PyTree) -> PyTree:
         return self._weigh(self._slopes(self._shifted(u)))

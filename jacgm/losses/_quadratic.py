@@ -11,7 +11,7 @@ from jacgm._operators import Dense, Matrix, as_operator
 from jacgm._operators.base import require_finite
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree, as_inexact
-from jacgm.losses._base import Point
+from jacgm.losses._base import Expansion, Point
 from jacgm.losses._linear import Linear
 
 
@@ -28,7 +28,7 @@ class Quadratic(Linear):
     """
 
     _static = ("_symmetric",)
-    _quadratic = _given_hessian = True
+    _quadratic = True
 
     def __init__(self, Q: Any, c: Any) -> None:
         self.A = as_operator(Q, "Q")
@@ -56,10 +56,19 @@ class Quadratic(Linear):
         image = self.A.apply(x)
         return image if self._symmetric else (image + self.A.adjoint(x, x)) / 2
 
-    def _diagonal(self, p: Point, centre: bool) -> tuple[PyTree, None] | None:
+    def _expand(self, p: Point, eps: float) -> Expansion:
+        def product(v: PyTree) -> PyTree:
+            return vectors.cast_like(self._image(v), v)
+
+        widest = max(vectors.real_size(p.x), self.A.workspace)
+        return Expansion(self, p, self._value(p), self._gradient(p), product, True, widest)
+
+    def _diagonal(self, at: Expansion, centre: bool) -> tuple[PyTree, None] | None:
         if not isinstance(self.A, Dense):
             return None
-        return jnp.expand_dims(jnp.abs(jnp.diagonal(self.A.values)), range(1, p.x.ndim)), None
+        return jnp.expand_dims(
+            jnp.abs(jnp.diagonal(self.A.values)), range(1, at.point.x.ndim)
+        ), None
 
     def _value(self, p: Point) -> Array:
         return vectors.dot(p.x, p.image / 2 + self.c)

@@ -11,7 +11,7 @@ from jacgm._operators.base import require_finite
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, as_inexact, as_real, as_scalar
 from jacgm._support.module import Condition
-from jacgm.losses._base import Point
+from jacgm.losses._base import Expansion
 from jacgm.losses._linear import LinearModel
 
 
@@ -88,9 +88,11 @@ class Huber(LinearModel):
         slope = self._slopes(u)
         return vectors.times(slope, u - self.b - slope / 2)
 
-    def _stiffness(self, p: Point) -> Array:
+    def _stiffness(self, at: Expansion) -> Array:
         # That of the parabola which touches the term from above, as an outlier has none itself.
-        return self._weigh(jnp.minimum(self.delta / jnp.abs(self._shifted(p.image) - self.b), 1))
+        return self._weigh(
+            jnp.minimum(self.delta / jnp.abs(self._shifted(at.point.image) - self.b), 1)
+        )
 
     def _slopes(self, u: Array) -> Array:
         r = u - self.b

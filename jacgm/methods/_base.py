@@ -10,7 +10,7 @@ from jax import Array
 from jacgm._problem import Problem, Step
 from jacgm._results import State
 from jacgm._support import vectors
-from jacgm._support.arrays import Numeric, as_scalar, with_precision
+from jacgm._support.arrays import Numeric, as_scalar, is_zero, with_precision
 from jacgm._support.module import Condition, Module
 from jacgm.losses._base import Point
 
@@ -106,10 +106,13 @@ class Method(Module):
     def _resolve(self, problem: Problem, dtype: Any) -> Self:
         """Every option as a number in the precision of the solve, but for an unknown L0."""
         method = self._with_mu(problem)._replace(monotone=self.monotone and problem.psi._has_value)
-        return with_precision(method, dtype)
+        absent = {name: 0 for name in ("mu_f", "mu_psi") if is_zero(getattr(method, name))}
+        return with_precision(method, dtype)._replace(**absent)
 
     def _rescaled(self, factor: Numeric) -> Self:
         """The resolved method in variables where strong convexity is `factor` times as large."""
+        if is_zero(self.mu):
+            return self
         return self._replace(mu_f=self.mu_f * factor, mu_psi=self.mu_psi * factor)
 
     def _t0(self, L: Array) -> Array:
@@ -117,7 +120,7 @@ class Method(Module):
         return jnp.sqrt(L + self.mu_psi) * vectors.safe_sqrt(self.A0 / self.gamma0)
 
     def _q(self, L: Array) -> Array:
-        return self.mu / (L + self.mu_psi)
+        return jnp.zeros_like(L) if is_zero(self.mu) else self.mu / (L + self.mu_psi)
 
     def _weights(self, state: State, L: Array) -> Weights:
         """The scalars of a trial at the estimate L."""

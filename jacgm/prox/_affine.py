@@ -12,6 +12,7 @@ from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_inexact, as_real_tree, as_scalar, is_traced
 from jacgm._support.module import Condition
 from jacgm.prox._base import (
+    Kinks,
     Penalty,
     finite,
     indicator,
@@ -132,6 +133,12 @@ class BoxSection(Hyperplane):
 
     def _value(self, x: PyTree) -> Array:
         return self.box(x) + super()._value(x)
+
+    def _kinks(self, z: PyTree, d: PyTree) -> Kinks:
+        # Parked so far beyond its bound that no multiplier of the equation brings it back.
+        reach, bound = self.box._kinks(z, d)
+        far = vectors.largest(z) / vectors.epsilon(z) ** 0.5
+        return Kinks(reach, jax.tree.map(lambda b, d: b + far * jnp.sign(d), bound, d))
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         a, (v, restore) = self._normal(x), flatten(x)

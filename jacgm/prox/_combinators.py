@@ -17,6 +17,7 @@ from jacgm._support.arrays import (
     as_inexact_tree,
     as_scalar,
     is_numeric,
+    is_zero,
 )
 from jacgm._support.function import Function
 from jacgm._support.module import Condition
@@ -60,7 +61,8 @@ class Separable(Penalty):
 
     @property
     def mu(self) -> Numeric:
-        return functools.reduce(jnp.minimum, (part.mu for part in self._parts))
+        each = [part.mu for part in self._parts]
+        return 0.0 if any(map(is_zero, each)) else functools.reduce(jnp.minimum, each)
 
     @property
     def elementwise(self) -> bool:

@@ -79,6 +79,11 @@ class Split(Penalty):
         exact = not terms or (self._plan is not None and self._plan.factored)
         return max(direct._inexactness(eps), 0 if exact else max(self._limits.tol, 4 * eps))
 
+    @property
+    def _widens(self) -> bool:
+        # Equations that agree in float32 may conflict in float64.
+        return not self._parts()[1]
+
     def _has_faces(self, x: PyTree) -> bool:
         return super()._has_faces(x) and self._direct._has_faces(x)
 

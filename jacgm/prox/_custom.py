@@ -10,8 +10,8 @@ from jax import Array
 
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_scalar
-from jacgm._support.control import has_derivative
 from jacgm._support.function import Function
+from jacgm._support.linearization import has_derivative
 from jacgm._support.module import Condition, is_valid, modules
 from jacgm._support.opaque import is_opaque
 from jacgm._support.tracing import Staged

@@ -122,9 +122,9 @@ class Shrinkage(Elementwise, Sparsifier):
         l1, l2 = self._roles(*parameters)
         terms = []
         if l1 is not None:
-            terms.append(_weighted_sum(l1, jnp.abs(x)))
+            terms.append(vectors.add_up(weighted(l1, jnp.abs(x))))
         if l2 is not None:
-            terms.append(_weighted_sum(l2, vectors.times(x, x)) / 2)
+            terms.append(vectors.add_up(weighted(l2, vectors.times(x, x))) / 2)
         if self.positive:
             require_real(self, x)
             terms.append(indicator(~(x < 0)))
@@ -139,10 +139,6 @@ class Shrinkage(Elementwise, Sparsifier):
         elif l1 is not None:
             x = soft_threshold(x, scaled(step, l1))
         return x if l2 is None else x * (1 / (1 + scaled(step, l2)))
-
-
-def _weighted_sum(weight: Numeric, sizes: Array) -> Array:
-    return jnp.sum(weighted(weight, sizes if jnp.ndim(weight) else jnp.sum(sizes)))
 
 
 class L1(Shrinkage):

@@ -1,6 +1,7 @@
-"""Results that commit b613f1c stored, as pickles or as leaves, still load and resume."""
+"""Results that each release stored, as pickles or as leaves, still load and resume."""
 
 import pickle
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -10,11 +11,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jacgm
-from tests.api.stored.write import PSI, A, b, f
+from tests.api.stored.write import PSI, SINCE_VERSION_2, A, b, f
 
 pytestmark = pytest.mark.core
 
-STORED = Path(__file__).parent / "stored" / "b613f1c"
+STORED = Path(__file__).parent / "stored"
 X0 = {"w": np.zeros(2)}
 MINIMISER = np.linalg.solve(A.T @ A, A.T @ b - 1)  # both entries are positive
 TEMPLATES = {
@@ -22,22 +23,27 @@ TEMPLATES = {
     "solution": lambda: jacgm.minimize(f, X0, PSI),
     "history": lambda: jacgm.trace(f, X0, PSI, iterations=4, keep_iterates=True),
     "optax": lambda: jacgm.as_optax(PSI).init(X0),
-}
+} | SINCE_VERSION_2
 
 
-def from_pickle(name):
-    return pickle.loads(STORED.with_suffix(".pickle").read_bytes())[name]
+def from_pickle(release, name):
+    return pickle.loads((STORED / f"{release}.pickle").read_bytes())[name]
 
 
-def from_leaves(name):
-    with np.load(STORED.with_suffix(".npz")) as file:
+def from_leaves(release, name):
+    with np.load(STORED / f"{release}.npz") as file:
         leaves = [file[key] for key in file if key.startswith(name)]
     return jax.tree.unflatten(jax.tree.structure(jax.eval_shape(TEMPLATES[name])), leaves)
 
 
-@pytest.fixture(params=[from_pickle, from_leaves])
-def load(request):
+@pytest.fixture(params=["b613f1c", "0ffb53b"])
+def release(request):
     return request.param
+
+
+@pytest.fixture(params=[from_pickle, from_leaves])
+def load(request, release):
+    return partial(request.param, release)
 
 
 def objective(x):
@@ -65,3 +71,13 @@ def test_an_optax_state_resumes(load):
     x = optax.apply_updates(stored.solver.x, updates)
     assert state.count == 4
     assert_allclose(x["w"], load("history").x["w"][4], rtol=1e-10)
+
+
+@pytest.mark.parametrize("release", ["0ffb53b"])
+def test_what_the_second_format_added(load):
+    stored = load("of_prox")
+    assert type(stored).__name__ == "SolutionOfProx" and stored.converged
+    assert stored.value == pytest.approx(f(stored.x))
+    assert_allclose(stored.x["w"], MINIMISER, rtol=1e-5)
+    assert load("no_minimum").status == jacgm.Status.NO_MINIMUM
+    assert "INFEASIBLE" in repr(load("infeasible"))

@@ -73,7 +73,7 @@ def test_a_sparse_set_takes_the_highest_ranks_that_fit(columns):
     chosen, products = map(np.asarray, take(ranks))
     held, order = chosen[chosen < 1200], np.argsort(-ranks, kind="stable")
     assert set(held) == set(order[: len(held)])
-    assert A.load(np.isin(np.arange(1200), order[: len(held) + 1]), columns, 0.1) > 1
+    assert not A.fits(np.isin(np.arange(1200), order[: len(held) + 1]), columns, 0.1)
     assert_allclose(products, np.pad(TARGET @ matrix, (0, 1))[chosen], atol=1e-10)
 
 

@@ -20,6 +20,15 @@ def f(x):
     return residual @ residual / 2
 
 
+SINCE_VERSION_2 = {
+    "of_prox": lambda: jacgm.minimize(f, {"w": np.zeros(2)}, jacgm.prox.Custom(prox=PSI.prox)),
+    "no_minimum": lambda: jacgm.minimize(lambda x: jax.numpy.exp(-x), 0.0),
+    "infeasible": lambda: jacgm.minimize(
+        jax.numpy.sum, np.zeros(1), jacgm.prox.Polyhedron([[1.0], [-1.0]], [-1.0, -1.0])
+    ),
+}
+
+
 def results():
     x = {"w": np.zeros(2)}
     solution = jacgm.minimize(f, x, PSI, max_iter=3)
@@ -30,7 +39,8 @@ def results():
         state, _ = jacgm.step(f, state, PSI)
         updates, optimiser = solver.update(None, optimiser, x, value_fn=f)
         x = optax.apply_updates(x, updates)
-    return {"state": state, "solution": solution, "history": history, "optax": optimiser}
+    found = {"state": state, "solution": solution, "history": history, "optax": optimiser}
+    return found | {name: solve() for name, solve in SINCE_VERSION_2.items()}
 
 
 if __name__ == "__main__":

@@ -1,0 +1,133 @@
+"""A call that keeps its 64-bit mode and has a batching rule of its own.
+
+JAX traces again when it batches or lowers a program, in whatever mode holds then, and that would
+round float64 to float32. `custom_vmap` mends only the first, and hides the batch from collectives.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir, partial_eval
+
+from jacgm._support.arrays import PyTree
+from jacgm._support.program import equations
+
+# The parameters of primitives that can tell a part from the batch: collectives, calls to the host
+# or to foreign code, and users' batching rules.
+_SEES_THE_BATCH = {"axis_name", "axis_index_groups", "callback", "vmap_method", "rule"}
+
+
+class Batch(NamedTuple):
+    """A call under `vmap`. An operand whose axis is 0 has one entry for each instance."""
+
+    jaxpr: Any
+    operands: Sequence[Array]
+    axes: Sequence[int | None]
+    size: Any
+    name: Any
+
+    def one(self, *operands: Array) -> list[Array]:
+        """The results for one instance."""
+        return _evaluate(*operands, jaxpr=self.jaxpr)
+
+    def together(self) -> list[Array]:
+        """The results, as `vmap` finds them."""
+        return jax.vmap(self.one, tuple(self.axes), 0, self.name, self.size)(*self.operands)
+
+    def in_turn(self) -> list[Array]:
+        """The results, of one instance after another."""
+        return lax.map(lambda i: self.one(*self.part(lambda v: v[i])), jnp.arange(self.size))
+
+    def part(self, pick: Callable[[Array], Array]) -> list[Array]:
+        """The operands of the instances that `pick` takes."""
+        pairs = zip(self.operands, self.axes, strict=True)
+        return [v if axis is None else pick(v) for v, axis in pairs]
+
+    @property
+    def is_divisible(self) -> bool:
+        """Whether parts of the batch can run in turn, and it may pay.
+
+        An accelerator wants all at once, slicing a sharded batch would gather it, and an exported
+        program may not know its size.
+        """
+        alone = jax.default_backend() == "cpu" and jax.device_count() == 1
+        plain = not self.jaxpr.effects and not _sees_the_batch(self.jaxpr)
+        return alone and plain and isinstance(self.size, int)
+
+
+def is_x64() -> bool:
+    """Whether float64 is at hand."""
+    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+
+def call(
+    fn: Callable[..., PyTree],
+    *inputs: PyTree,
+    batched: Callable[[Batch], list[Array]] = Batch.together,
+    x64: bool = False,
+) -> PyTree:
+    """`fn(*inputs)`, which has no derivative. With `x64`, it may use float64 inside.
+
+    The operands of the `Batch` are the leaves of the inputs, and then whatever `fn` closes over.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+    leaves = [jnp.asarray(leaf) for leaf in leaves]
+    x64 = is_x64() or (x64 and jax.default_backend() in ("cpu", "gpu"))
+    with jax.enable_x64(x64):
+        traced, output = jax.make_jaxpr(
+            lambda *leaves: fn(*jax.tree.unflatten(structure, leaves)), return_shape=True
+        )(*leaves)
+        if traced.consts:
+            leaves, count = [*leaves, *traced.consts], len(leaves)
+            body = partial(jax.core.eval_jaxpr, traced.jaxpr)
+            traced = jax.make_jaxpr(lambda *v: body(v[count:], *v[:count]))(*leaves)
+        jaxpr, _ = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)
+        results = _call.bind(*leaves, jaxpr=jaxpr, x64=x64, batched=batched)
+    return jax.tree.unflatten(jax.tree.structure(output), results)
+
+
+def _evaluate(*operands: Array, jaxpr: Any, **_: Any) -> list[Array]:
+    return jax.core.eval_jaxpr(jaxpr, (), *operands)
+
+
+def _run(*operands: Array, jaxpr: Any, x64: bool, **_: Any) -> list[Array]:
+    with jax.enable_x64(x64):
+        return _evaluate(*operands, jaxpr=jaxpr)
+
+
+def _lower(context: Any, *operands: Any, **params: Any) -> Any:
+    with jax.enable_x64(params["x64"]):
+        return mlir.lower_fun(_evaluate)(context, *operands, **params)
+
+
+def _batch(axis: Any, operands: Any, axes: Any, *, jaxpr: Any, x64: bool, batched: Any) -> Any:
+    if all(a is None for a in axes) and not _sees_the_batch(jaxpr):
+        results = _call.bind(*operands, jaxpr=jaxpr, x64=x64, batched=batched)
+        return results, [None] * len(results)
+    fronts = [None if a is None else 0 for a in axes]
+
+    def fn(*operands: Array) -> list[Array]:
+        moved = [jnp.moveaxis(v, a, 0) if a else v for v, a in zip(operands, axes, strict=True)]
+        return batched(Batch(jaxpr, moved, fronts, axis.size, axis.name))
+
+    results = call(fn, *operands, x64=True) if x64 and not is_x64() else fn(*operands)
+    return results, [0] * len(results)
+
+
+def _sees_the_batch(jaxpr: Any) -> bool:
+    return any(_SEES_THE_BATCH & eqn.params.keys() for eqn in equations(jaxpr))
+
+
+_call = Primitive("jacgm_call")
+_call.multiple_results = True
+_call.def_impl(_run)
+_call.def_effectful_abstract_eval(
+    lambda *_, jaxpr, **__: ([v.aval for v in jaxpr.outvars], jaxpr.effects)
+)
+mlir.register_lowering(_call, _lower)
+batching.fancy_primitive_batchers[_call] = _batch

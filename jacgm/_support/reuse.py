@@ -1,0 +1,38 @@
+"""Outside `jit`, let `vmap` and `grad` use a solve that is already compiled."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jacgm._support.arrays import PyTree, is_traced
+from jacgm._support.call import Batch, call
+from jacgm._support.tracing import compiled
+
+# Up to so many instances, calls in turn cost little beside the seconds that compile a batch.
+_SMALL_BATCH = 64
+
+
+def reusing(solve: Callable[..., PyTree], attach: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
+    """`compiled(solve, *inputs)`. `attach(*inputs, result)` gives a result its derivatives."""
+    if not is_traced(inputs) or is_traced(jax.device_put(0)):  # the latter means under `jit`
+        return compiled(solve, *inputs)
+    leaves, structure = jax.tree.flatten(lax.stop_gradient(inputs))
+    found = _on_constants(lambda *v: compiled(solve, *structure.unflatten(v)), *leaves)
+    return compiled(attach, *inputs, found)
+
+
+def _on_constants(fn: Callable[..., PyTree], *leaves: Array) -> PyTree:
+    def batched(batch: Batch) -> list[Array]:
+        if (
+            is_traced(batch.operands)
+            or not batch.is_divisible
+            or not 0 < batch.size <= _SMALL_BATCH
+        ):
+            return batch.together()
+        parts = (batch.part(lambda v, i=i: np.asarray(v)[i]) for i in range(batch.size))
+        results = [jax.tree.leaves(fn(*part)) for part in parts]
+        return jax.device_put([np.stack(column) for column in zip(*results, strict=True)])
+
+    return call(fn, *leaves, batched=batched) if is_traced(leaves) else fn(*leaves)
