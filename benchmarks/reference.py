@@ -43,6 +43,7 @@ def _weights(problem):
 def _newton_step(problem, x):
     l1, l2 = _weights(problem)
     slope, curvature = problem.derivatives(x)
+    curvature = np.maximum(curvature, 1e-40 * curvature.max())  # within the range of float64
     A, centre, lift = problem.A.astype(WIDE), 0 * x[:-1], 0
     if problem.intercept:
         centre = A[0] + curvature @ (A - A[0]) / curvature.sum()

@@ -15,7 +15,13 @@ import jacgm
 from benchmarks import harness
 from benchmarks.harness import DEFAULT_TOL, REFERENCE_TOL, calibrated, ms, verified
 
-COLUMNS = ("loss, default", "loss, matched", "function, default", "function, matched", "ACGM alone")
+COLUMNS = (
+    "loss, default",
+    "loss, matched",
+    "function, default",
+    "function, matched",
+    '`stop="gradient"`',
+)
 
 
 def smooth_part(model):
@@ -91,7 +97,7 @@ def trial_overhead(problem, model):
         return jax.lax.fori_loop(0, count, pair, x)
 
     def solve(count):
-        return jacgm.minimize(f, x0, psi, tol=0, max_iter=count)
+        return jacgm.minimize(f, x0, psi, tol=0, max_iter=count, stop="gradient")
 
     def trials(count):
         solution = solve(count)
@@ -113,10 +119,9 @@ def trial_overhead(problem, model):
 def measure(problem, model):
     f, psi, x0, _ = problem
 
-    @partial(jax.jit, static_argnames="alone")
-    def as_loss(tol, f, x0, alone=False):
-        options = {"working_set": False, "newton": False, "scale": False} if alone else {}
-        return jacgm.minimize(f, x0, psi, tol=tol, **options).x
+    @partial(jax.jit, static_argnames="stop")
+    def as_loss(tol, f, x0, stop="error"):
+        return jacgm.minimize(f, x0, psi, tol=tol, stop=stop).x
 
     @jax.jit
     def as_function(tol, A, b, x0):
@@ -127,7 +132,7 @@ def measure(problem, model):
     runners = (
         *ours(as_loss, good, f, x0),
         *ours(as_function, good, A, jnp.asarray(model.b), x0),
-        calibrated(lambda tol: as_loss(tol, f, x0, alone=True), good),
+        calibrated(lambda tol: as_loss(tol, f, x0, stop="gradient"), good),
     )
     times = harness.race(peers | dict(zip(COLUMNS, runners, strict=True)), rounds=5)
     best = min(peers, key=times.get)

@@ -1,0 +1,1 @@
+"""What converged in a release must still converge, to the same answer."""
