@@ -135,9 +135,8 @@ def maps(count):
     before, start = used(), time.perf_counter()
     solved = sum(int(fit(X[k:], Y[k:]) == jacgm.Status.CONVERGED) for k in range(count))
     seconds = time.perf_counter() - start
-    print(
-        f"\n{solved} of {count} shapes in {seconds:.0f} s, {(used() - before) / count:.0f} maps each"
-    )
+    each = (used() - before) / count
+    print(f"\n{solved} of {count} shapes in {seconds:.0f} s, {each:.0f} maps each")
 
 
 def main(parts):

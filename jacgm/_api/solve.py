@@ -133,7 +133,7 @@ def _minimize(task: Task, options: Options) -> Solution:
         found = batching.in_pieces(lambda inputs: search(*inputs)[0], constants)
         return differentiable(task, options, found)
     # One bar follows the whole batch.
-    found = call(lambda inputs: search(*inputs, watched=True)[0], constants, x64=True)
+    found = call(lambda task, options: search(task, options, watched=True)[0], *constants, x64=True)
     solution = differentiable(task, options, found)
     total = jnp.int32(options.max_iter)
     progress.report(total, solution.iterations, solution.value, solution.residual, last=True)

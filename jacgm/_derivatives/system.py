@@ -102,14 +102,12 @@ def _balance(
 
     def factor(_: PyTree) -> tuple[Array, Array]:
         part = factored.gather(model, face)
-        H, on = part.hessian(), face
-        if part.entries is not None:
-            on = part.face(part.take(v))
-        (square,) = vectors.reduce([face.free * force**2 / model.diagonal])
+        H, on, load = part.hessian(), part.face(part.take(v), formed=True), part.take(force)
+        (square,) = vectors.reduce([on.free * load**2 / part.diagonal])
         excuse = jnp.sqrt(limits.tol * square * part.diagonal / len(H))
 
         def attempt(carry: tuple[factored.Solved, Array]) -> tuple[factored.Solved, Array]:
-            found = factored.solve(part, H, on, part.take(force), excuse, carry[1])
+            found = factored.solve(part, H, on, load, excuse, carry[1])
             return found, carry[1] * factored.RAISE
 
         # At a minimiser, only rounding can make the Hessian indefinite.

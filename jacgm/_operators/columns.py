@@ -10,7 +10,7 @@ from jax import Array
 from jacgm._operators.base import Matrix
 from jacgm._operators.dense import Dense
 from jacgm._support import vectors
-from jacgm._support.arrays import BLOCK, PyTree
+from jacgm._support.arrays import BLOCK, Numeric, PyTree
 
 # A column whose spread is within this many rounding errors of its mean is constant.
 _CONSTANT = 64
@@ -76,7 +76,7 @@ class Columns(NamedTuple):
         spread = jnp.where(spread > (float(eps) * mean) ** 2, spread, 0)
         return Moments(mass, mean if centre else None, spread)
 
-    def lay_out(self, each_column: Array, intercept: Array, x: PyTree) -> PyTree:
+    def lay_out(self, each_column: Array, intercept: Numeric, x: PyTree) -> PyTree:
         """A number for each column and one for the intercept, in shapes that broadcast to x's."""
         if each_column.ndim:
             each_column = jnp.expand_dims(each_column, range(1, self.coefficients(x).ndim))

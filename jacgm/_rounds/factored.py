@@ -17,7 +17,7 @@ from jax.scipy.linalg import cho_solve
 
 from jacgm._rounds.model import CLEAR, Face, Model, Step
 from jacgm._support import vectors
-from jacgm._support.arrays import BLOCK, PyTree
+from jacgm._support.arrays import PyTree
 from jacgm._support.control import once, packed_loop
 from jacgm._support.vectors import Map
 from jacgm.prox._base import Penalty
@@ -40,7 +40,7 @@ class Solved(NamedTuple):
         damped: whether the damping was enough. If not, the step is void.
     """
 
-    step: Array
+    step: PyTree
     singular: Array
     unbounded: Array
     resolved: Array
@@ -79,8 +79,7 @@ def _system(model: Model, H: Array, face: Face, damping: Array) -> tuple[Array, 
         own = jnp.where(scale > 0, face.bend * scale**2 + damping, 1)
         return scale * H * scale[:, None] + diagonal * own, scale.__mul__, scale.__mul__
     # C H C + C - C² / T. Where J is neither 0 nor 1, its rounding sets the scale, and not H.
-    T, identity = model.steps, diagonal.astype(H.dtype)
-    C = vectors.in_batches(face.tangent, identity, BLOCK // 4 // vectors.real_size(model.like))
+    T, C, identity = model.steps, face.matrix, diagonal.astype(H.dtype)
     J, rounded = jnp.diagonal(C) / T, model.prox_eps / model.eps / len(H)
     scale = lax.rsqrt(T) * lax.rsqrt(jnp.where(J * (1 - J) == 0, T * model.diagonal, rounded))
     basis = C * scale
@@ -176,7 +175,7 @@ def minimise(model: Model, H: Array, passes: Array) -> Step:
         near = model.with_penalty(psi)
         v = x + walk.move - model.steps * (model.gradient + walk.change)
         v = jnp.where(jnp.isnan(walk.parked), v, walk.parked)
-        face = near.face(v)
+        face = near.face(v, formed=True)
         start = face.z - x
         force = -(model.gradient + _product(H, start) + face.slope)
         solved = solve(model, H, face, force, tilt + CLEAR * face.blur, walk.damping)

@@ -94,7 +94,8 @@ def look(
     metric = variables.choose(problem, rules.rescale, setting.fixed, scales, at, x)
     stiffest, L = variables.in_unit_diagonal(rules.rescale, metric, model, run.state.L)
     model = model.with_steps(len(model.x) if setting.few else jnp.clip(L, 1, len(model.x)))
-    norms, probed, hard = Norms(model, setting.origin), old.probed, setting.few
+    norms, probed = Norms(model, setting.origin), old.probed
+    hard: Numeric = setting.few
 
     # Products may outnumber the iterations allowed fourfold. So may proxes, at two a factorisation.
     most = 4 * jnp.clip(rules.max_iter, allowance(model), 2**28)

@@ -6,7 +6,8 @@ and Psi curves along them by 1 / C - 1 / T. So a Newton step needs nothing but t
 """
 
 import copy
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from jacgm._problem import Problem
 from jacgm._rounds import curvature, variables
 from jacgm._rounds.curvature import Scales
 from jacgm._support import vectors
-from jacgm._support.arrays import Numeric, PyTree, widened
+from jacgm._support.arrays import BLOCK, Numeric, PyTree, widened
 from jacgm._support.call import is_x64
 from jacgm._support.module import widens
 from jacgm._support.vectors import Map, positive_or, ravel, unravel
@@ -70,6 +71,7 @@ class Face(NamedTuple):
         free: the entries that can move along the face.
         bend: for a sum over entries, their second derivatives; else None.
         tangent: C; for a sum over entries, a mask of those that are free.
+        matrix: C, if it was formed.
     """
 
     z: Array
@@ -78,6 +80,7 @@ class Face(NamedTuple):
     free: Array
     bend: Array | None
     tangent: Map
+    matrix: Any = None
 
 
 class Step(NamedTuple):
@@ -121,7 +124,11 @@ class Model:
         entries, places: for a model of some entries, which; and where each of all is among them.
     """
 
+    steps: Array
+    layout: PyTree
     entries: Array | None = None
+    places: Array
+    _whole: "Model"
 
     def __init__(
         self, problem: Problem, precision: Precision, x: PyTree, at: Expansion, scales: Scales
@@ -230,25 +237,30 @@ class Model:
         doubt = self.steps * noise + CLEAR * (self.prox_eps * jnp.abs(z) + self.fuzz)
         return jnp.where(face.free, 0, jnp.maximum(moves - doubt, 0))
 
-    def face(self, v: Array) -> Face:
-        """The face of prox(v)."""
+    def face(self, v: Array, formed: bool = False) -> Face:
+        """The face of prox(v). If C is `formed`, the prox's derivative is compiled only once."""
         psi, T = self.psi, self.steps
         if psi.elementwise and not any(map(jnp.iscomplexobj, jax.tree.leaves(self.like))):
             ones = jax.tree.map(jnp.ones_like, self.prox_like)
             z, change = jax.jvp(lambda v: psi.prox(v, self.layout), (self._unravel(v),), (ones,))
-            slopes = jax.jvp(jax.grad(psi._landed), (z,), (ones,))
-            z, change, *slopes = (self.take(ravel(a)).astype(v.dtype) for a in (z, change, *slopes))
+            found = z, change, *jax.jvp(jax.grad(psi._landed), (z,), (ones,))
+            z, change, *slopes = (self.take(ravel(a)).astype(v.dtype) for a in found)
             slope, bend = (jnp.where(change > 0, a, 0) for a in slopes)
             return Face(z, slope, 0, change > 0, bend, lambda w: jnp.where(change > 0, w, 0))
 
+        z, jacobian = jax.linearize(self.prox, v)
+        tangent, C = lambda w: jacobian(T * w), None
+        if formed:
+            at_once = BLOCK // 4 // vectors.real_size(self.like)
+            C = vectors.in_batches(tangent, jnp.eye(len(v), dtype=v.dtype), at_once)
+            tangent = functools.partial(jnp.matmul, C.T, precision="highest")
+        free = tangent(vectors.irregular(v.shape, v.dtype) / jnp.sqrt(T)) != 0
         # The prox implies a slope, but a short step loses it in the rounding of z. The gradient of
         # the value has no such limit, and serves wherever it agrees along the face.
-        z, jacobian = jax.linearize(self.prox, v)
-        free = jacobian(jnp.sqrt(T) * vectors.irregular(v.shape, v.dtype)) != 0
         slope, blur = (v - z) / T, free * (self.prox_eps * jnp.abs(v) + self.fuzz) / T
         if psi._has_slope(self.prox_like):
             exact = jax.grad(lambda z: psi._landed(self._unravel(z)))(z)
-            gap = jacobian(T * (slope - exact))
+            gap = tangent(slope - exact)
             agrees = vectors.reduce([gap**2 / T - T * (CLEAR * blur) ** 2])[0] <= 0
             slope, blur = vectors.where(agrees, (exact, self.prox_eps * abs(exact)), (slope, blur))
-        return Face(z, slope, blur, free, None, lambda w: jacobian(T * w))
+        return Face(z, slope, blur, free, None, tangent, C)

@@ -44,9 +44,10 @@ class Gram(Loss):
         self.matrix = _gram(f.A.values, weights, self.mean, scale, f._convex)
         # Rows of both signs leave the centred columns some pull on the intercept.
         self.cross = None
-        if centre and not f._convex:
+        if self.mean is not None and not f._convex:
             self.cross = f.A.adjoint(weights, p.x[0]) - self.mass * self.mean
-        self.anchor = self.value = self.gradient = None
+        self.anchor = self.gradient = None
+        self.value: Any = None
         self.unit = vectors.positive_or(jnp.sqrt(jnp.abs(f._value(p))))  # of an effect
 
     def anchored(self, x: PyTree, value: Array, gradient: PyTree) -> Self:

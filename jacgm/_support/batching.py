@@ -21,18 +21,19 @@ _PIECE = 64  # enough instances to fill vector units
 
 def in_pieces(fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     """`fn(inputs)`, which may use float64. The inputs must be constants to every derivative."""
-    structure = jax.tree.structure(inputs)
+    leaves, structure = jax.tree.flatten(inputs)
+    count = len(leaves)
 
     def batched(batch: Batch) -> list[Array]:
         if not batch.is_divisible or batch.size < 4 * _PIECE:
             return batch.together()
         if any(a == 0 and v.ndim > 2 for v, a in zip(batch.operands, batch.axes, strict=True)):
             return _in_turn(batch)
-        if len(batch.operands) > structure.num_leaves:  # fn closes over some
+        if len(batch.operands) > count:  # fn closes over some
             return batch.together()
         # With shared matrices, one large product is faster than many small ones.
         with large_batch.tracing():
-            results = jax.vmap(lambda *v: fn(structure.unflatten(v)), tuple(batch.axes))
+            results = jax.vmap(lambda *v: fn(jax.tree.unflatten(structure, v)), tuple(batch.axes))
             return jax.tree.leaves(results(*batch.operands))
 
     return call(fn, inputs, batched=batched, x64=True)

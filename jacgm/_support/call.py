@@ -43,7 +43,7 @@ class Batch(NamedTuple):
         """The results, of one instance after another."""
         return lax.map(lambda i: self.one(*self.part(lambda v: v[i])), jnp.arange(self.size))
 
-    def part(self, pick: Callable[[Array], Array]) -> list[Array]:
+    def part(self, pick: Callable[[Array], Any]) -> list[Array]:
         """The operands of the instances that `pick` takes."""
         pairs = zip(self.operands, self.axes, strict=True)
         return [v if axis is None else pick(v) for v, axis in pairs]

@@ -35,7 +35,8 @@ def packed_loop(
 
     def arguments(carry: PyTree) -> tuple[PyTree, ...]:
         state, scalars = unpack(carry)
-        return state, *structure.unflatten(scalars.get(i, v) for i, v in enumerate(leaves))
+        given = [scalars.get(i, v) for i, v in enumerate(leaves)]
+        return state, *jax.tree.unflatten(structure, given)
 
     loop = large_batch.while_loop if uneven else lax.while_loop
     end = loop(

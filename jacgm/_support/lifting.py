@@ -170,7 +170,8 @@ def _retraced(value: Any, scope: _Scope, dtypes: dict[Any, np.dtype]) -> Any:
     """A primitive's parameter for operands that vary along no mesh axis, in other `dtypes`."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
         (body, data), variables = lift(value, scope.summed), getattr(value, "jaxpr", value).invars
-        types = [v.aval.update(dtype=dtypes.get(v.aval.dtype, v.aval.dtype)) for v in variables]
+        types: list[Any] = [v.aval for v in variables]
+        types = [each.update(dtype=dtypes.get(each.dtype, each.dtype)) for each in types]
         fit = widened if dtypes else list
         traced = jax.make_jaxpr(lambda *inputs: fit(body(data, inputs)))(
             *(manual.with_axes(each, manual.NONE) for each in types)

@@ -1,6 +1,7 @@
 """Outside `jit`, let `vmap` and `grad` use a solve that is already compiled."""
 
 from collections.abc import Callable
+from operator import itemgetter
 
 import jax
 import numpy as np
@@ -19,7 +20,7 @@ def reusing(solve: Callable[..., PyTree], attach: Callable[..., PyTree], *inputs
     if not is_traced(inputs) or is_traced(jax.device_put(0)):  # the latter means under `jit`
         return compiled(solve, *inputs)
     leaves, structure = jax.tree.flatten(lax.stop_gradient(inputs))
-    found = _on_constants(lambda *v: compiled(solve, *structure.unflatten(v)), *leaves)
+    found = _on_constants(lambda *v: compiled(solve, *jax.tree.unflatten(structure, v)), *leaves)
     return compiled(attach, *inputs, found)
 
 
@@ -31,7 +32,8 @@ def _on_constants(fn: Callable[..., PyTree], *leaves: Array) -> PyTree:
             or not 0 < batch.size <= _SMALL_BATCH
         ):
             return batch.together()
-        parts = (batch.part(lambda v, i=i: np.asarray(v)[i]) for i in range(batch.size))
+        on_host = batch.part(np.asarray)
+        parts = (batch._replace(operands=on_host).part(itemgetter(i)) for i in range(batch.size))
         results = [jax.tree.leaves(fn(*part)) for part in parts]
         return jax.device_put([np.stack(column) for column in zip(*results, strict=True)])
 

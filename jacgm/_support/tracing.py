@@ -57,7 +57,8 @@ class Staged(Module):
             # JAX gets a new function of leaves only, so its caches neither answer nor keep any.
             def flat(*given: Any) -> Any:
                 found = dict(zip(places, given, strict=True))
-                return apply(*structure.unflatten(found.get(*pair) for pair in enumerate(leaves)))
+                filled = [found.get(i, leaf) for i, leaf in enumerate(leaves)]
+                return apply(*jax.tree.unflatten(structure, filled))
 
             return places, *jax.make_jaxpr(flat, return_shape=True)(*(leaves[i] for i in places))
 

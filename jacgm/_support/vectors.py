@@ -239,7 +239,8 @@ def ravel(a: PyTree) -> Array:
     parts = jax.tree.map(lambda v: (v.real, v.imag) if jnp.iscomplexobj(v) else v, a)
     parts = [part.ravel() if part.ndim else part for part in jax.tree.leaves(parts)]
     if [part.ndim for part in parts] == [1, 0]:  # XLA fuses this, and never a concatenation
-        return lax.pad(*(part.astype(jnp.result_type(*parts)) for part in parts), [(0, 1, 0)])
+        vector, last = (part.astype(jnp.result_type(*parts)) for part in parts)
+        return lax.pad(vector, last, [(0, 1, 0)])
     return jnp.hstack(parts)
 
 

@@ -55,21 +55,21 @@ def test_counts_are_the_calls_that_were_made(route):
     A, b = regression(*((200, 130) if route == "many" else (30, 12)))
     A = A[:, [0, *range(11)]] if route == "collinear" else A
 
-    def tick(name):
-        jax.debug.callback(lambda: calls.update({name: calls[name] + 1}))
+    def tick(name, x):  # under vmap, once for each x
+        jax.debug.callback(lambda _: calls.update({name: calls[name] + 1}), x)
 
     @jax.custom_vjp
     def f(x):
-        tick("f")
+        tick("f", x)
         return least_squares(x, A, b)
 
     def backward(x, cotangent):
-        tick("grad")
+        tick("grad", x)
         return (cotangent * (A @ x - b) @ A,)
 
     f.defvjp(lambda x: (f(x), x), backward)
     net = prox.ElasticNet(2, 1e-9)
-    psi = prox.Custom(net.__call__, lambda x, step: (tick("prox"), net.prox(x, step))[1])
+    psi = prox.Custom(net.__call__, lambda x, step: (tick("prox", x), net.prox(x, step))[1])
     method = ACGM(L0=1.0 if route == "the method's own" else None)
     solution = jax.jit(lambda: minimize(f, jnp.ones(A.shape[1]), psi, method=method))()
     jax.effects_barrier()
