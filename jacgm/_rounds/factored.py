@@ -82,8 +82,8 @@ def _system(model: Model, H: Array, face: Face, damping: Array) -> tuple[Array, 
     T, C, identity = model.steps, face.matrix, diagonal.astype(H.dtype)
     J, rounded = jnp.diagonal(C) / T, model.prox_eps / model.eps / len(H)
     scale = lax.rsqrt(T) * lax.rsqrt(jnp.where(J * (1 - J) == 0, T * model.diagonal, rounded))
-    basis = C * scale
-    system = _product(basis.T, _product(H, basis) + (identity - C / T[:, None]) * scale)
+    basis = C * scale  # JAX's J may be an oblique projection, as through a bisection; C.T suits it
+    system = _product(basis.T, _product(H, basis) + (identity - C.T / T[:, None]) * scale)
     system += diagonal * jnp.where(face.free, damping, 1)
     return system, lambda force: _product(force, basis), lambda w: _product(basis, w)
 
@@ -191,7 +191,7 @@ def minimise(model: Model, H: Array, passes: Array) -> Step:
             [near.entering(face, x + move, model.gradient + change, doubt)]
         )
         # All that have just left their kinks and turn back are held at once.
-        hit = (reach <= share) | ((reach < 1) & ~walk.free)
+        hit = (reach <= share) | ((reach < 1) & ~walk.free & (step * (start - walk.move) < 0))
         parked = jnp.where(hit, parked, jnp.where(face.free, jnp.nan, v))
         return _Walk(
             move,

@@ -1,6 +1,7 @@
 """Control flow that is cheap to compile, and costs nothing where it is not taken."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -69,11 +70,17 @@ def _packing(like: PyTree) -> tuple[vectors.Map, vectors.Map]:
     def unpack(carry: PyTree) -> PyTree:
         rows, leaves = carry[0], list(carry[1])
         for vector, places in zip(rows, groups.values(), strict=True):
-            for k, i in enumerate(places):
-                leaves[i] = lax.index_in_dim(vector, k, keepdims=False).astype(types[i])
+            entries = _split(vector, tuple(types[i] for i in places))
+            for i, entry in zip(places, entries, strict=True):
+                leaves[i] = entry
         return jax.tree.unflatten(structure, leaves)
 
     return pack, unpack
+
+
+@partial(jax.jit, static_argnums=1)
+def _split(vector: Array, types: tuple[np.dtype, ...]) -> list[Array]:
+    return [lax.index_in_dim(vector, k, keepdims=False).astype(t) for k, t in enumerate(types)]
 
 
 def _holder(dtype: np.dtype) -> np.dtype:
@@ -91,6 +98,7 @@ def in_kernels(going: Array) -> Array:
     return lax.top_k(going * np.arange(2, dtype=np.float32), 1)[0][0] > 0
 
 
+@partial(jax.jit, static_argnums=1)
 def row(scalars: Sequence[Numeric], dtype: Any) -> Array:
     """Scalars as a vector. XLA fuses a chain of selections, which it does not do for a stack."""
     places, vector = np.arange(len(scalars)), jnp.zeros(len(scalars), dtype)

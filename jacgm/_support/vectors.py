@@ -1,4 +1,7 @@
-"""Vector-space arithmetic on pytrees. A complex array counts as a real vector twice as long."""
+"""Vector-space arithmetic on pytrees. A complex array counts as a real vector twice as long.
+
+Helpers that a solve calls many times are jitted, so that they are traced and lowered once.
+"""
 
 import contextlib
 import functools
@@ -134,6 +137,7 @@ def _sums(*terms: Array) -> tuple[Array, ...]:
 _sums.defjvp(lambda terms, tangents: (_sums(*terms), tuple(map(jnp.sum, tangents))))
 
 
+@jax.jit
 def reduce(sums: Sequence[Array] = (), peaks: Sequence[Array] = ()) -> tuple[Array, ...]:
     """The sums of some arrays of one shape, and then the largest entries of others. No derivative.
 
@@ -199,6 +203,7 @@ def nbytes(a: PyTree) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(a))
 
 
+@jax.jit
 def ratio(size: Array, unit: Numeric) -> Array:
     """size / unit, with 0 / 0 = 0."""
     return size / jnp.where(size == 0, 1, unit)
@@ -209,11 +214,13 @@ def branches(structure: Any, tree: PyTree) -> list[PyTree]:
     return structure.flatten_up_to(tree)
 
 
+@jax.jit
 def positive_or(a: Array, other: Numeric = 1) -> Array:
     """a where it is positive and finite, and `other` elsewhere."""
     return jnp.where((a > 0) & (a < jnp.inf), a, other)
 
 
+@jax.jit
 def finite_or_zero(a: Array) -> Array:
     """a, with 0 for NaN and infinity."""
     return jnp.where(jnp.isfinite(a), a, 0)
@@ -265,6 +272,7 @@ def unravel(vector: Array, like: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, map(restore, pieces, leaves))
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def irregular(shape: tuple[int, ...], dtype: Any, seed: Numeric = 0) -> Array:
     """Numbers between -1 and 1 that follow no pattern of any problem.
 

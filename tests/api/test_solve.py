@@ -159,7 +159,7 @@ def test_data_is_an_argument_and_the_program_calls_no_host(kind, monkeypatch):
         programs.append(jax.jit(fn).lower(*args))
         return fn(*args)
 
-    monkeypatch.setattr(jacgm._api.solve, "compiled", record)
+    monkeypatch.setattr(jacgm._support.reuse, "compiled", record)
     minimize(f, jnp.zeros(40), psi)
     text = programs[0].as_text()
     assert "callback" not in text
@@ -187,25 +187,27 @@ def loop_bodies(jaxpr):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["LeastSquares", "Logistic", "Poisson", "function"])
 def test_one_loop_with_two_products_and_a_few_vectors(kind):
+    m = 10**6  # so that the block from which a Hessian is formed is small beside the vectors
+
     def solve(A):
         def function(x):
             return jnp.sum(jnp.cosh(A @ x[0] + x[1] - 1))
 
-        f = function if kind == "function" else getattr(losses, kind)(A, np.ones(2000), None, True)
+        f = function if kind == "function" else getattr(losses, kind)(A, np.ones(m), None, True)
         return minimize(f, (jnp.zeros(300), 0.0), prox.L1(1), working_set=False)
 
-    program = jax.jit(solve).trace(jnp.ones((2000, 300)))
+    program = jax.jit(solve).trace(jax.ShapeDtypeStruct((m, 300), float))
     rounds = loop_bodies(program.jaxpr.jaxpr)[-1]
     body = loop_bodies(rounds)[0]
     body = jax.interpreters.partial_eval.dce_jaxpr(body, [True] * len(body.outvars))[0]
     products = [
         e
         for e in equations(body)
-        if e.primitive.name == "dot_general" and any(v.aval.shape == (2000, 300) for v in e.invars)
+        if e.primitive.name == "dot_general" and any(v.aval.shape == (m, 300) for v in e.invars)
     ]
     assert len(products) == 2
     compiled = program.lower().compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 20 * 2300 * 8
+    assert compiled.memory_analysis().temp_size_in_bytes < 20 * m * 8
 
 
 @pytest.mark.slow

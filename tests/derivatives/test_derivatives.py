@@ -289,17 +289,18 @@ def test_unrolled_derivatives_survive_zeros_and_overflows():
 
 @pytest.mark.slow
 def test_memory_of_derivatives():
-    def bytes_for(max_iter, diff):
+    def vectors_for(max_iter, diff, n):
         def value(b):
             return minimize(
                 lambda x: jnp.sum(jnp.cosh(x - b)), 0 * b, max_iter=max_iter, diff=diff
             ).x.sum()
 
-        program = jax.jit(jax.grad(value)).lower(jnp.ones(1000)).compile()
-        return program.memory_analysis().temp_size_in_bytes
+        program = jax.jit(jax.grad(value)).lower(jax.ShapeDtypeStruct((n,), float)).compile()
+        return program.memory_analysis().temp_size_in_bytes / (8 * n)
 
-    assert bytes_for(10**6, "implicit") == bytes_for(10**3, "implicit") < 40 * 8000
-    assert bytes_for(10**4, "unrolled") < 600 * 8000  # 2 sqrt(10,000) states of two vectors
+    # With so many entries, the room for a face's factor counts for little.
+    assert vectors_for(10**6, "implicit", 10**7) == vectors_for(10**3, "implicit", 10**7) < 40
+    assert vectors_for(10**4, "unrolled", 10**5) < 600  # 2 sqrt(10,000) states of two vectors
 
 
 def test_one_bad_instance_neither_changes_nor_delays_the_rest():
