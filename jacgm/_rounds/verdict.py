@@ -135,6 +135,7 @@ def review(
     # If psi calls its own prox infeasible, its set is empty or its two functions disagree.
     status = jnp.where((run.iterations > 0) & jnp.isinf(run.value), Status.NON_FINITE, status)
     status = jnp.where(run.status == RUNNING, status, run.status)
+    status = jnp.where(jnp.isnan(run.value), Status.NON_FINITE, status)
 
     # Far enough out, rounding hides the slope of F, and a direction with no curvature passes for
     # one in which x is merely not unique. So only a strict minimum refutes that x has run off, and

@@ -21,6 +21,7 @@ X0 = np.zeros(12)
 def solve_P(theta, **options):
     """theta = (a, lam, x0, L0), with a captured by f."""
     a, lam, x0, L0 = theta
+    options = {"tol": 1e-8} | options  # a derivative is off by a few times the error in x
     return minimize(
         lambda x: (P(x, a), x**2), x0, prox.L1(lam), method=ACGM(L0), has_aux=True, **options
     )
