@@ -29,12 +29,14 @@ def in_pieces(fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
             return batch.together()
         if any(a == 0 and v.ndim > 2 for v, a in zip(batch.operands, batch.axes, strict=True)):
             return _in_turn(batch)
-        if len(batch.operands) > count:  # fn closes over some
+        if 0 in batch.axes[count:]:  # fn closes over some of the batch
             return batch.together()
         # With shared matrices, one large product is faster than many small ones.
         with large_batch.tracing():
-            results = jax.vmap(lambda *v: fn(jax.tree.unflatten(structure, v)), tuple(batch.axes))
-            return jax.tree.leaves(results(*batch.operands))
+            results = jax.vmap(
+                lambda *v: fn(jax.tree.unflatten(structure, v)), tuple(batch.axes[:count])
+            )
+            return jax.tree.leaves(results(*batch.operands[:count]))
 
     return call(fn, inputs, batched=batched, x64=True)
 

@@ -146,9 +146,11 @@ def reduce(sums: Sequence[Array] = (), peaks: Sequence[Array] = ()) -> tuple[Arr
     terms, count = (*sums, *peaks), len(sums)
     dtype = jnp.result_type(*terms, 0.0)
     terms = tuple(term.astype(dtype) for term in terms)
-    if terms[0].size > _LONGEST_SERIAL_SUM and dtype != np.float64:
-        if not is_x64():
-            return (*map(jnp.sum, terms[:count]), *map(jnp.max, terms[count:]))
+    is_long = terms[0].size > _LONGEST_SERIAL_SUM and dtype != np.float64
+    if (is_long and not is_x64()) or jax.device_count() > 1:  # devices gather for a joint sum
+        maxima = (jnp.max(term, initial=-np.inf) for term in terms[count:])
+        return (*map(jnp.sum, terms[:count]), *maxima)
+    if is_long:
         terms = widened(terms)
         return tuple(v.astype(dtype) for v in reduce(terms[:count], terms[count:]))
 
