@@ -32,9 +32,14 @@ _LENGTH_KEPT, _GAIN_KEPT, _RECEDING = 0.8, 0.6, 5
 GRACE = 10
 
 
+def is_single(eps: float) -> bool:
+    """Whether a relative error is more like float32's than like float64's."""
+    return eps >= 1e-10
+
+
 def default_tolerance(eps: float) -> float:
     """About the relative error in x that a default solve should leave, in each precision."""
-    return 1e-6 if eps < 1e-10 else 1e-3
+    return 1e-3 if is_single(eps) else 1e-6
 
 
 class Review(NamedTuple):
@@ -49,6 +54,7 @@ class Review(NamedTuple):
         receding: Newton steps in a row that ran outwards along a tail of F.
         bottom: an F that is lower than the first round can account for, by half the digits.
         unbounded: whether a step has followed a slope along which nothing curves.
+        pending: whether none has made a gain beyond rounding since.
     """
 
     residual: Array
@@ -61,12 +67,13 @@ class Review(NamedTuple):
     receding: Array
     bottom: Array
     unbounded: Array
+    pending: Array
 
 
 def begin(dtype: jnp.dtype) -> Review:
     """The review before any look."""
-    inf, none = jnp.full((), jnp.inf, dtype), jnp.int32(0)
-    return Review(inf, inf, inf, (inf, inf, inf), none, inf, inf, none, -inf, jnp.asarray(False))
+    inf, none, no = jnp.full((), jnp.inf, dtype), jnp.int32(0), jnp.asarray(False)
+    return Review(inf, inf, inf, (inf, inf, inf), none, inf, inf, none, -inf, no, no)
 
 
 class Norms:
@@ -110,7 +117,8 @@ def review(
     whole, lesser = jnp.maximum(shares[0], shares[1]) + step.doubt + eps / 2, shares[2]
     residual = jnp.where(jnp.isnan(whole), jnp.inf, jnp.maximum(whole, lesser))
     new = _progress(old, run, value, noise, residual, length, step.gain, outward > 0)
-    new = new._replace(unbounded=old.unbounded | step.unbounded)
+    pending = step.unbounded | (old.pending & (step.gain <= noise))
+    new = new._replace(unbounded=old.unbounded | step.unbounded, pending=pending)
     unexplained = _UNEXPLAINED * len(model.x) * stiffest < run.state.L
     rounded = (run.stride.murky | (model.fuzz**2 > eps**2 * norms.squares[0])) & ~unexplained
     futile = step.sure & (step.gain <= noise) & (step.gain > 0)
@@ -129,6 +137,8 @@ def review(
     residual = jnp.where(settling & (settled <= rules.last_tol), settled, residual)
     converged = step.sure & (~step.unbounded | (level & settling)) & jnp.isfinite(value)
     converged &= residual <= jnp.where(settling, rules.last_tol, rules.tol)
+    if is_single(model.eps):  # a step along such a slope soon adds enough rounding to hide it
+        converged &= ~(pending & step.singular)
     status = jnp.where(run.iterations >= rules.max_iter, Status.MAX_ITER, RUNNING)
     failure = jnp.where(rounded, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
     status = jnp.where(converged, Status.CONVERGED, jnp.where(stalled, failure, status))
@@ -183,4 +193,5 @@ def _progress(
         receding=jnp.where(receding, jnp.minimum(old.receding + 1, 2 * _RECEDING), kept),
         bottom=jnp.where(old.bottom == -jnp.inf, bottom, old.bottom),
         unbounded=old.unbounded,
+        pending=old.pending,
     )

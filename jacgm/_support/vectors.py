@@ -160,6 +160,8 @@ def reduce(sums: Sequence[Array] = (), peaks: Sequence[Array] = ()) -> tuple[Arr
     operands = terms * 2 if len(terms) == 1 else terms  # it would split up a lone reduction too
     count *= len(operands) // len(terms)
     starts = tuple(np.array(0 if i < count else -np.inf, dtype) for i in range(len(operands)))
+    if terms[0].size > _LONGEST_SERIAL_SUM:  # or XLA would fold constant terms, at 15 µs each
+        starts = lax.optimization_barrier(starts)
     results = lax.reduce(operands, starts, combine, tuple(range(terms[0].ndim)))
     return (lax.max(*results),) if len(terms) == 1 else results
 

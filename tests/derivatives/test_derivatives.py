@@ -289,7 +289,7 @@ def test_unrolled_derivatives_survive_zeros_and_overflows():
 
 
 @pytest.mark.slow
-def test_memory_of_derivatives():
+def test_memory_of_derivatives(capfd):
     def vectors_for(max_iter, diff, n):
         def value(b):
             return minimize(
@@ -300,8 +300,9 @@ def test_memory_of_derivatives():
         return program.memory_analysis().temp_size_in_bytes / (8 * n)
 
     # With so many entries, the room for a face's factor counts for little.
-    assert vectors_for(10**6, "implicit", 10**7) == vectors_for(10**3, "implicit", 10**7) < 40
+    assert vectors_for(10**6, "implicit", 10**6) == vectors_for(10**3, "implicit", 10**6) < 40
     assert vectors_for(10**4, "unrolled", 10**5) < 600  # 2 sqrt(10,000) states of two vectors
+    assert "Constant folding" not in capfd.readouterr().err
 
 
 def test_one_bad_instance_neither_changes_nor_delays_the_rest():

@@ -139,9 +139,9 @@ def test_without_float64_the_look_is_in_float32_and_fails_honestly(obstacle, mon
     with jax.enable_x64(False):
         program = jax.jit(solve).lower(1.0)
         assert "f64" not in program.as_text() or obstacle == "callback"
-        (easy, B), (hard, _) = map(program.compile(), (0.1, 1e-4))
+        (easy, B), *hard = map(program.compile(), (0.01, 3e-4, 1e-4, 1e-5))
     assert easy.converged and relative_error(easy.x, np.linalg.lstsq(np.float64(B), b)[0]) < 1e-3
-    assert not hard.converged
+    assert not any(solution.converged for solution, _ in hard)
 
 
 @pytest.mark.slow

@@ -68,7 +68,7 @@ def planted(name, family, size):
     if name in OTHERS:
         f = OTHERS[name](A, z)
         tilt = w - v - jax.grad(f)(w)
-        return lambda t: (f, prox.AddQuadratic(psi, 0.0, linear=tilt + t * np.sign(w))), 0 * w, w
+        return lambda t: (f, prox.AddQuadratic(psi, 0.0, linear=tilt + t * z @ A / 20)), 0 * w, w
 
     # Rows are given the slopes that they have at the best constant, and A is bent to suit those.
     at_zero = jax.jit(jax.grad(lambda u: ON_ROWS[name](lambda u: u, z)(u)))
