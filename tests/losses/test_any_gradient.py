@@ -218,3 +218,18 @@ def test_a_matrix_of_another_type_is_still_a_matrix(kind):
 
     assert dissected(BlackBox(f, (A,), False)._bind(x0), x0, False)[0]._columns
     assert_solved(minimize(f, x0, args=(A,)), np.linalg.lstsq(np.float64(A), b)[0])
+
+
+def test_separable_classes_where_a_difference_of_gradients_is_only_rounding():
+    A = np.array([[3.0, 1], [2, -1], [-2, 2], [-4, -1]]) * 1e5
+    y = np.array([1.0, 1, 0, 0])
+    solution = minimize(
+        lambda x: jnp.sum(jnp.logaddexp(0, A @ x) - y * (A @ x)),
+        jnp.zeros(2),
+        prox.Ridge(1.0),
+        tol=1e-4,
+    )
+    x, signed = np.asarray(solution.x), A * (2 * y - 1)[:, None]
+    misses = 1 / (1 + np.exp(signed @ x))
+    step = np.linalg.solve(signed.T * misses @ signed + np.eye(2), misses @ signed - x)
+    assert solution.converged and np.linalg.norm(step) < 3e-4 * np.linalg.norm(x)
