@@ -90,7 +90,7 @@ def look(
     rules, x = setting.rules, run.state.x.x
     at = setting.precision.expand(x, None if setting.gram else run.state.x)
     if setting.few and at.f._columns and not setting.precision.wide:
-        at = at._replace(gradient=_in_two_parts(at))
+        at = at._replace(gradient=_in_two_parts(at, run.iterations))
     scales, hessian, products = _scales(setting, problem, at, review, old.scales)
     model = Model(problem, setting.precision, x, at, scales)
     metric = variables.choose(problem, rules.rescale, setting.fixed, scales, at, x)
@@ -135,15 +135,18 @@ def look(
     return Look(model, norms, step, hard, metric, stiffest, memory, run)
 
 
-def _in_two_parts(at: Expansion) -> PyTree:
+def _in_two_parts(at: Expansion, seed: Array) -> PyTree:
     """A linear model's gradient, from the slopes' leading digits and then from the rest.
 
     The first sums are exact for columns of whole numbers, which are often exactly collinear. Their
-    rounding would otherwise be a force that only a weak penalty resists.
+    rounding would otherwise be a force that only a weak penalty resists. Each `seed` splits
+    them anew, so that for other columns the rounding shows from look to look, and is no bias.
     """
     f: Any = at.f
-    shift = vectors.reduce(peaks=[jnp.abs(at.slope)])[0] / vectors.epsilon(at.slope) ** 0.5
-    leading = vectors.finite_or_zero(at.slope + shift - shift)
+    grain = vectors.epsilon(at.slope) ** 0.5
+    shift = vectors.reduce(peaks=[jnp.abs(at.slope)])[0] / grain
+    stretch = 1 + 16 * grain * vectors.irregular((), shift.dtype, seed)
+    leading = vectors.finite_or_zero(stretch * at.slope + shift - shift)
     coarse, fine = (f._pull_back(part, at.point.x) for part in (leading, at.slope - leading))
     return vectors.add_scaled(coarse, 1, fine)
 
