@@ -6,7 +6,6 @@ jaxopt runs `ProximalGradient` at its defaults, through the same steps.
 import sys
 import time
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from sklearn.datasets import load_breast_cancer
 import jacgm
 from benchmarks import harness
 from jacgm import losses, prox
+from jacgm._support.memory_maps import used
 
 X, Y = (np.float32(v) for v in load_breast_cancer(return_X_y=True))
 START = np.zeros(30, "f"), np.float32(0)
@@ -125,18 +125,17 @@ def lowered(solver):
 def maps(count):
     """The memory maps that each of so many shapes adds under a user's own `jit`."""
 
-    def used():
-        return Path("/proc/self/maps").read_bytes().count(b"\n")
-
     @jax.jit
     def fit(A, y):
         return jacgm.minimize(losses.Logistic(A, y, intercept=True), START, prox.L1(1.0)).status
 
-    before, start = used(), time.perf_counter()
-    solved = sum(int(fit(X[k:], Y[k:]) == jacgm.Status.CONVERGED) for k in range(count))
-    seconds = time.perf_counter() - start
-    each = (used() - before) / count
-    print(f"\n{solved} of {count} shapes in {seconds:.0f} s, {each:.0f} maps each")
+    solved, held, start = 0, [], time.perf_counter()
+    for k in range(count):
+        solved += int(fit(X[k:], Y[k:]) == jacgm.Status.CONVERGED)
+        held.append(used())
+    seconds, each = time.perf_counter() - start, np.median(np.diff(held))
+    print(f"\n{solved} of {count} shapes in {seconds:.0f} s")
+    print(f"{each:.0f} maps each, and at most {max(held)} in all")
 
 
 def main(parts):

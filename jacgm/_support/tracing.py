@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jacgm._support import manual
-from jacgm._support.arrays import BLOCK, WIDER, PyTree
+from jacgm._support import manual, memory_maps
+from jacgm._support.arrays import BLOCK, WIDER, PyTree, is_traced
 from jacgm._support.lifting import lift
 from jacgm._support.module import Module, modules
 from jacgm._support.program import Program
@@ -116,7 +116,10 @@ def compiled(fn: Callable[..., Any], *args: PyTree) -> Any:
     """`jax.jit(fn)(*args)`, but only the programs that were used last are kept."""
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-    return _executable(fn, structure, shapes)(*map(_strong, leaves))
+    result = _executable(fn, structure, shapes)(*map(_strong, leaves))
+    if is_traced(result):
+        memory_maps.make_room()
+    return result
 
 
 def _strong(leaf: Any) -> Any:

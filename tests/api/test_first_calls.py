@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jacgm
 from jacgm import losses, prox
+from jacgm._support import memory_maps
 from tests.known import regression
 
 ROOT = Path(__file__).parents[2]
@@ -98,3 +99,20 @@ def test_outside_jit_a_batch_and_a_gradient_use_the_compiled_solve(compiled_name
     together = jax.jit(jax.vmap(fit))(weights)
     assert_array_equal(batch.status, together.status)
     assert_allclose(batch.x, together.x, rtol=1e-9)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_near_the_limit_on_memory_maps_a_users_old_programs_are_dropped(monkeypatch, tmp_path):
+    @jax.jit
+    def solve(b):
+        return jacgm.minimize(lambda x: jnp.sum((x - b) ** 2), 0 * b, stop="gradient").x
+
+    solve(jnp.ones(1))
+    held = memory_maps.used()
+    (tmp_path / "limit").write_text(str(held))
+    monkeypatch.setattr(memory_maps, "_LIMIT", tmp_path / "limit")
+    memory_maps._check.cache_clear()
+    with pytest.warns(RuntimeWarning, match="memory maps"):
+        program = solve.lower(jnp.ones(2))
+    assert memory_maps.used() < held
+    assert_allclose(program.compile()(jnp.ones(2)), 1, rtol=1e-5)
