@@ -74,12 +74,12 @@ def jitted(f, n):
     return lambda solver: jax.jit(partial(solver, f, np.zeros(n, "f")))(0.1)
 
 
-def nested(solver):
+def nested():
     def outer(x):
-        inner = solver(lambda z: jnp.sum(jnp.cosh(z - x)), np.zeros(3, "f"), 0.1)
+        inner = ours(lambda z: jnp.sum(jnp.cosh(z - x)), np.zeros(3, "f"), 0.1)
         return jnp.sum((inner - SERIES[:3]) ** 2 + x**2)
 
-    return jitted(outer, 3)(solver)
+    return jitted(outer, 3)(ours)
 
 
 RACES = {
@@ -91,7 +91,6 @@ RACES = {
     "a recurrence of 15 steps": jitted(recurrence, 3),
     "a sum of 99 terms": jitted(long_sum, 3),
     "a Cox loss": jitted(cox, 5),
-    "a solve in another's f": nested,
 }
 PENALTIES = {
     "`Composed`": lambda: prox.Composed(prox.L1(1.0), np.diff(np.eye(30), 2, axis=0)),
@@ -113,6 +112,8 @@ def rows(wanted):
     for name in filter(wanted, PENALTIES):
         solve = jax.jit(lambda name=name: jacgm.minimize(f, START[0], PENALTIES[name]()).x)
         yield f"least squares under {name}", "", f"{cold(solve):.1f}", ""
+    if wanted(name := "a solve nested in another's f"):
+        yield name, "", f"{cold(nested):.1f}", ""
     if wanted("tracing"):
         peer, own = (cold(partial(lowered, solver)) for solver in (theirs, ours))
         yield "tracing and lowering alone", f"{peer:.1f}", f"{own:.1f}", f"{own / peer:.1f}"
