@@ -25,6 +25,8 @@ FLAT = 1e-4
 _DOUBT = 1e-3
 # A step that crosses a kink, or whose model is not exact, is worth this fall in the residual.
 _ROUGH = 0.05
+# While a gradient step moves x by more than this share, the face is not worth a probe.
+_SETTLED = 1e-2
 # The solve's own error may take this share of what tol allows.
 _AIM = 0.3
 
@@ -143,7 +145,8 @@ def minimise(system: System, memory: Probed, limits: Limits) -> tuple[Step, Prob
     assured = 1 - unbent >= 10 * FLAT  # a solve that trusts it takes fewer steps than a probe
     known = Probed(jnp.where(loose, 0, 1 - unbent), signature)
     memory, allowed = vectors.where(assured | loose, known, memory), limits.tol**2 * limits.size
-    due = (first <= jnp.maximum(allowed, noise)) & (signature != memory.signature)
+    settled = jnp.minimum(allowed, _SETTLED**2 * limits.size)
+    due = (first <= jnp.maximum(settled, noise)) & (signature != memory.signature)
     # Where x is not unique, the slope is held to what an ill-conditioned face would allow.
     bound, count = vectors.positive_or(memory.flatness, FLAT), jnp.maximum(count, 1)
     # So faint that the response to it is within tol, unless the face is ill-conditioned.
