@@ -82,7 +82,8 @@ def _system(model: Model, H: Array, face: Face, damping: Array) -> tuple[Array, 
     T, C, identity = model.steps, face.matrix, diagonal.astype(H.dtype)
     J, rounded = jnp.diagonal(C) / T, model.prox_eps / model.eps / len(H)
     scale = lax.rsqrt(T) * lax.rsqrt(jnp.where(J * (1 - J) == 0, T * model.diagonal, rounded))
-    basis = C * scale  # JAX's J may be an oblique projection, as through a bisection; C.T suits it
+    basis = C * scale
+    # Through a bisection, JAX's J is an oblique projection. With C.T, its C - C² / T is still 0.
     system = _product(basis.T, _product(H, basis) + (identity - C.T / T[:, None]) * scale)
     system += diagonal * jnp.where(face.free, damping, 1)
     return system, lambda force: _product(force, basis), lambda w: _product(basis, w)

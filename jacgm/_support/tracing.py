@@ -23,7 +23,7 @@ from jacgm._support.program import Program
 from jacgm._support.traits import Traits, traits
 
 MAX_PROGRAMS = 128  # few scripts alternate between more than this many
-# On the CPU a compiled solve takes 400 to 1,500 memory maps, and Linux ends a process at 65,530.
+# So many usual solves, at 600 memory maps each, take about a third of what Linux allows.
 _MAX_EXECUTABLES = 40
 
 
@@ -138,5 +138,6 @@ def _executable(fn: Callable[..., Any], structure: Any, shapes: Any) -> Callable
         summed = (module.traits.axes for module in modules(args) if isinstance(module, Staged))
         return manual.on_one_device(lambda args: fn(*args), args, manual.NONE.union(*summed))
 
+    memory_maps.make_room()
     flat.__name__ = fn.__name__
     return jax.jit(flat)
