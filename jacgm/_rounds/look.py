@@ -12,7 +12,7 @@ from jacgm._rounds import curvature, factored, krylov, search, variables
 from jacgm._rounds.curvature import Scales
 from jacgm._rounds.model import Face, Model, Precision, Step
 from jacgm._rounds.rules import Rules
-from jacgm._rounds.verdict import Norms, Review
+from jacgm._rounds.verdict import STALLS, Norms, Review
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
 from jacgm._support.control import once
@@ -121,6 +121,7 @@ def look(
             spare=left,
         )
         times = setting.gram.times if setting.gram else model.times
+        work += allowance(model) * (review.stalls >= STALLS // 2)  # factor before giving up
         step, probed, hard = _for_many(model, times, probed, limits, work, passes)
         products += hard * allowance(model)
 

@@ -22,7 +22,7 @@ from jacgm._support.control import row
 from jacgm._support.vectors import ratio
 
 # Rounds in a row without progress that end a solve: once steps are near rounding, and otherwise.
-_STALLS_NEAR_ROUNDING, _STALLS = 4, 8
+_STALLS_NEAR_ROUNDING, STALLS = 4, 8
 # An L this far above any curvature of f has been driven up by steps that failed to lower F.
 _UNEXPLAINED = 1e3
 # On an exponential tail, each Newton step is as long as the last and gains 1 / e as much. Near a
@@ -123,7 +123,7 @@ def review(
     rounded = (run.stride.murky | (model.fuzz**2 > eps**2 * norms.squares[0])) & ~unexplained
     futile = step.sure & (step.gain <= noise) & (step.gain > 0)
     rounded |= futile
-    stalled = new.stalls >= jnp.where(rounded, _STALLS_NEAR_ROUNDING, _STALLS)
+    stalled = new.stalls >= jnp.where(rounded, _STALLS_NEAR_ROUNDING, STALLS)
 
     # In the end, what is 0 but for its error has no size to compare with. That may be all of x.
     settled = jnp.maximum(whole, jnp.where(CLEAR * lesser < 2, lesser, 0))

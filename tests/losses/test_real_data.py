@@ -86,6 +86,8 @@ def test_multinomial():
     solution = minimize(
         losses.Multinomial(A, y, intercept=True), (np.zeros((4, 3)), np.zeros(3)), prox.Ridge(1)
     )
+    W, c = solution.x
+    solution = solution._replace(x=(W, c - c.mean()))  # softmax leaves the intercepts' level free
     assert_fitted(solution, fit.coef_.T, fit.intercept_ - fit.intercept_.mean())
 
 
