@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jacgm._derivatives.system import Limits, fail_unless, site_of, solve_fixed_point_system
 from jacgm._metric import Metric
 from jacgm._problem import Problem
+from jacgm._rounds.verdict import is_single
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
 from jacgm._support.linearization import is_traceable
@@ -33,7 +34,7 @@ class Anchor(NamedTuple):
 
 def default_tolerance(eps: float) -> float:
     """A relative residual that conjugate gradients can reach in each precision."""
-    return 1e-9 if eps < 1e-10 else 1e-5
+    return 1e-5 if is_single(eps) else 1e-9
 
 
 def attach(problem: Problem, anchor: Anchor) -> tuple[PyTree, Array]:

@@ -44,8 +44,7 @@ def solve(
     )
     status = jnp.where(run.stride.murky, Status.PRECISION_LIMIT.value, Status.MAX_ITER.value)
     status = jnp.where(is_short(run), Status.CONVERGED.value, status)
-    # If psi calls its own prox infeasible, its set is empty or its two functions disagree.
-    status = jnp.where((run.iterations > 0) & jnp.isinf(run.value), Status.NON_FINITE.value, status)
+    status = jnp.where(run.stays_infeasible, Status.NON_FINITE.value, status)
     status = jnp.where(run.status == RUNNING, status, run.status).astype(jnp.int32)
     state, guarantee = run.plain_state, run.ledger.A / problem.metric.stretch
     residual = jnp.where(status == Status.NON_FINITE, jnp.inf, gradient_norm(method, run))

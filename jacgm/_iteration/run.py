@@ -82,6 +82,11 @@ class Run(NamedTuple):
         """The state without its images."""
         return self.state._replace(x=self.state.x.x, d=self.state.d.x)
 
+    @property
+    def stays_infeasible(self) -> Array:
+        """Whether F is infinite after a prox: the set is empty, or psi's two functions disagree."""
+        return (self.iterations > 0) & jnp.isinf(self.value)
+
     def spend(self, iterations: Numeric = 0, **counts: Numeric) -> "Run":
         """The run with some more work on record."""
         spent = self.counts._replace(**{k: getattr(self.counts, k) + v for k, v in counts.items()})

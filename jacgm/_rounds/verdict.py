@@ -142,8 +142,7 @@ def review(
     status = jnp.where(run.iterations >= rules.max_iter, Status.MAX_ITER, RUNNING)
     failure = jnp.where(rounded, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
     status = jnp.where(converged, Status.CONVERGED, jnp.where(stalled, failure, status))
-    # If psi calls its own prox infeasible, its set is empty or its two functions disagree.
-    status = jnp.where((run.iterations > 0) & jnp.isinf(run.value), Status.NON_FINITE, status)
+    status = jnp.where(run.stays_infeasible, Status.NON_FINITE, status)
     status = jnp.where(run.status == RUNNING, status, run.status)
     status = jnp.where(jnp.isnan(run.value), Status.NON_FINITE, status)
 

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jacgm
 from jacgm import ACGM, BorderACGM, State, Status, losses, methods, minimize, prox, trace
+from jacgm._support.program import equations
 from tests.known import ACCURACY, P, assert_solved, elastic_net_solution, regression
 
 A, b = regression()
@@ -164,13 +165,6 @@ def test_data_is_an_argument_and_the_program_calls_no_host(kind, monkeypatch):
     text = programs[0].as_text()
     assert "callback" not in text
     assert not [line for line in text.splitlines() if "constant" in line and "300x40" in line]
-
-
-def equations(jaxpr):
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
 
 
 def loop_bodies(jaxpr):
