@@ -118,10 +118,10 @@ class Options(Module):
         working_set = self.working_set
         if working_set == "auto":
             return () if self.free is False else make_plan(task.problem, task.x0, False)
-        if working_set and (self.unroll is not None or not can_select(task.problem, task.x0)):
+        if working_set and (self.unroll is not None or not can_select(task.problem, task.x0, True)):
             raise ValueError(
                 "working_set=True needs a loss with a real matrix (a sparse one built outside "
-                "jit), a real vector of coefficients, an L1, elastic net or group penalty, and "
+                "jit), real coefficients, an L1, elastic net or group penalty or bounds, and "
                 'diff="implicit"'
             )
         return make_plan(task.problem, task.x0, True) if working_set else ()

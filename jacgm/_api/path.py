@@ -14,9 +14,10 @@ from jacgm._api.task import Task, make_task, penalty_for
 from jacgm._problem import Problem
 from jacgm._results import Solution, State, Status
 from jacgm._stand_ins import stages
-from jacgm._support import progress, vectors
+from jacgm._stand_ins.plan import has_sets
+from jacgm._support import batching, progress, vectors
 from jacgm._support.arrays import Numeric, PyTree, as_real, is_traced
-from jacgm._support.call import call
+from jacgm._support.call import Batch, call
 from jacgm._support.opaque import reveal
 from jacgm._support.reuse import reusing
 from jacgm._support.tracing import compiled
@@ -84,7 +85,7 @@ def _path(task: Task, penalties: Penalty, places: Array, options: Options) -> So
     def one(carry: tuple[PyTree, Any], item: tuple[Array, Penalty]) -> tuple[Any, Solution]:
         (x, launch), (k, psi) = carry, item
         constants = lax.stop_gradient((_at(task, psi, x), options, launch, gram))
-        found, launch = call(search, *constants, x64=True)
+        found, launch = call(search, *constants, batched=rule, x64=True)
         if options.unroll is not None:  # then each derivative runs through the solves before it
             found = differentiable(_at(task, psi, x), options, found)
         if options.progress:
@@ -94,6 +95,7 @@ def _path(task: Task, penalties: Penalty, places: Array, options: Options) -> So
 
     first, _ = set_up(_at(task, jax.tree.map(lambda leaf: leaf[0], penalties), task.x0), options)
     plan = options.plan(first)
+    rule = batching.one_by_one if has_sets(plan) else Batch.together
     launch, gram = stages.launch(first.problem, first.x0, plan) if plan else (None, None)
     _, found = lax.scan(one, (task.x0, launch), (places, penalties))
     return _attach(task, penalties, places, options, found) if options.unroll is None else found

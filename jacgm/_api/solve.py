@@ -22,6 +22,7 @@ from jacgm._results import (
 from jacgm._rounds import loop, variables
 from jacgm._stand_ins import stages
 from jacgm._stand_ins.gram import Gram
+from jacgm._stand_ins.plan import has_sets
 from jacgm._support import batching, progress, vectors
 from jacgm._support.arrays import PyTree, is_traced
 from jacgm._support.call import call
@@ -130,7 +131,10 @@ def differentiable(task: Task, options: Options, found: Solution) -> Solution:
 def _minimize(task: Task, options: Options) -> Solution:
     constants = lax.stop_gradient((task, options))
     if not options.progress:
-        found = batching.in_pieces(lambda inputs: search(*inputs)[0], constants)
+        if has_sets(options.plan(set_up(task, options)[0])):
+            found = call(lambda c: search(*c)[0], constants, batched=batching.one_by_one, x64=True)
+        else:
+            found = batching.in_pieces(lambda c: search(*c)[0], constants)
         return differentiable(task, options, found)
     # One bar follows the whole batch.
     found = call(lambda task, options: search(task, options, watched=True)[0], *constants, x64=True)

@@ -25,6 +25,9 @@ _ROUND_SHARE = 4
 _AIM = 0.03
 # A rough round need only show which entries are 0, as a fall of the steps by this factor does.
 _ROUGH_FALL = 1e-2
+# The share of a working set that may be in use, so that others can enter. The method's first steps
+# use far more entries than its last, so a rough round goes on while it exceeds this.
+ROOM = 0.85
 
 
 class Pace(NamedTuple):
@@ -77,7 +80,8 @@ def advance(
         short = stride.quiet & ((run.search.L >= run.state.L) | (rules.rescale & (start == 0)))
         short |= ~stride.murky & (stride.length <= pace.length * stride.size)
         short |= rules.rough & (stride.length <= _ROUGH_FALL * stride.longest)
-        return (done < length) & ((done == 0) | ~(steady | short))
+        crowded = rules.rough & (stride.moving > ROOM * vectors.real_size(run.state.x.x))
+        return (done < length) & ((done == 0) | ~(steady | short) | crowded)
 
     def watch(run: Run) -> None:
         if rules.watch:

@@ -21,12 +21,12 @@ def cheap_hessian(
     point, frame = problem.f._lift(x), Metric(None, mean)
     if level.columns is None:
         return Gram(problem.f, point, problem.can_centre(x)).times, True
-    pressure = working_set.pressure(problem, problem.f._gradient(point))
-    chosen = working_set.select(problem, level, x, pressure)
+    excess = working_set.excess(problem, problem.f._gradient(point))
+    chosen = working_set.select(problem, level, x, excess)
     on_set = chosen.problem.f._expand(point._replace(x=chosen.take(x)), problem.epsilon(x))
 
     def product(v: Array) -> Array:
         change = on_set.product(chosen.take(frame.centred(unravel(v, x), -1)))
         return ravel(frame.centred_gradient(chosen.put(change, zeros_like(x)))).astype(v.dtype)
 
-    return product, working_set.has_room(problem, level, x, 1)
+    return product, working_set.has_room(problem, level, x, excess, 1)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jacgm._operators import Dense, Matrix
 from jacgm._problem import Problem
 from jacgm._support.arrays import PyTree
-from jacgm.prox._base import Sparsifier
 
 # With fewer entries than this, a product costs less than the rest of a trial.
 _LEAST_ENTRIES = 100_000
@@ -38,48 +38,54 @@ class Level(NamedTuple):
 Plan = tuple[Level, ...]
 
 
-def can_select(problem: Problem, x: PyTree) -> bool:
-    """Whether a working set is possible."""
-    psi = problem.coefficient_penalty
-    return _is_real_vector_model(problem, x) and isinstance(psi, Sparsifier) and psi._sparsifies
+def has_sets(plan: Plan) -> bool:
+    """Whether a solve by this plan picks its columns."""
+    return any(level.columns for level in plan)
+
+
+def can_select(problem: Problem, x: PyTree, insist: bool) -> bool:
+    """Whether a working set is likely to have room, or if the user does `insist`, possible."""
+    psi, w = problem.coefficient_penalty, _real_coefficients(problem, x)
+    return psi is not None and w is not None and psi._sparsifies(w, insist)
 
 
 def make_plan(problem: Problem, x: PyTree, insist: bool) -> Plan:
     """The levels to go through, smallest first. `insist` asks for a working set at any size."""
-    columns = problem.f._columns
-    if columns is None or not _is_real_vector_model(problem, x):
+    columns, psi = problem.f._columns, problem.coefficient_penalty
+    if columns is None or psi is None or (w := _real_coefficients(problem, x)) is None:
         return ()
-    A, n = columns.A, columns.A.shape[1]
+    A, n = columns.A, len(w)
 
     def gram_pays(size: int) -> bool:
-        small = size <= min(_MOST_GRAM_COLUMNS, 2 * A.shape[0])
+        small = size <= min(_MOST_GRAM_COLUMNS, 2 * A.shape[0]) and w.ndim == 1
         return small and problem.f._quadratic and isinstance(A, Dense)
 
-    large = A.selectable >= _LEAST_ENTRIES
-    if large and gram_pays(n) and not insist:
+    if A.selectable >= _LEAST_ENTRIES and gram_pays(n) and not insist:
         return (Level(None, 1.0, gram=True),)
-    if insist or (large and can_select(problem, x) and n >= _LEAST_COLUMNS):
-        return tuple(Level(size, share, gram_pays(size)) for size, share in _ladder(A))
+    # A set shortens the rest of a trial too, so it pays sooner.
+    large = 2 * A.selectable * (w.size // n) >= _LEAST_ENTRIES and n >= _LEAST_COLUMNS
+    if insist or (large and can_select(problem, x, False)):
+        return tuple(Level(*step, gram_pays(step[0])) for step in _ladder(A, psi._group_size))
     return ()
 
 
-def _is_real_vector_model(problem: Problem, x: PyTree) -> bool:
-    columns = problem.f._columns
-    if columns is None or not columns.A.selectable or problem.coefficient_penalty is None:
-        return False
+def _real_coefficients(problem: Problem, x: PyTree) -> Array | None:
+    """What the matrix multiplies, if its columns can be picked and all is real, in one type."""
+    columns, leaves = problem.f._columns, jax.tree.leaves(x)
+    if columns is None or not columns.A.selectable or len({v.dtype for v in leaves}) > 1:
+        return None
     real = not any(map(jnp.iscomplexobj, jax.tree.leaves((x, problem.f))))
-    one_dtype = len({leaf.dtype for leaf in jax.tree.leaves(x)}) == 1
-    return real and one_dtype and [v.ndim for v in jax.tree.leaves(x)] in ([1], [1, 0])
+    return leaves[0] if real and all(v.ndim < leaves[0].ndim for v in leaves[1:]) else None
 
 
-def _ladder(A: Matrix) -> list[tuple[int, float]]:
+def _ladder(A: Matrix, group: int) -> list[tuple[int, float]]:
     m, n = A.shape
     if not isinstance(A, Dense):
         # Long columns are the likeliest to be picked, so the storage outgrows the count.
         return [(max(int(n * _LARGEST_SHARE / 2), 1), 2 * _LARGEST_SHARE)]
-    # A lasso has at most m non-zeros.
-    last = max(min(int(n * _LARGEST_SHARE), -(-m // 128) * 128), 1)
-    first = last if last < 512 else 256
+    # A lasso has at most m non-zeros, and a group lasso m groups.
+    last = max(min(int(n * _LARGEST_SHARE), -(-m * group // 128) * 128), 1)
+    first = last if last < 512 or m * last < _LEAST_ENTRIES else 256
     sizes = {first, last} | ({math.isqrt(first * last)} if last > 8 * first else set())
     # Seconds of compiling are not repaid by a level that is only a few times faster than no set.
     return [

@@ -8,7 +8,7 @@ from jax import Array
 
 from jacgm._problem import Problem
 from jacgm._results import RUNNING, Counts, Solution, State, Status
-from jacgm._rounds import loop
+from jacgm._rounds import loop, pace
 from jacgm._rounds.rules import Rules
 from jacgm._stand_ins import working_set
 from jacgm._stand_ins.gram import Gram
@@ -20,8 +20,8 @@ from jacgm._support.module import is_valid, unpacked
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method
 
-# The support may fill this much of a set before the next level takes over; the last level, more.
-_ROOM, _LAST_ROOM = 0.85, 0.98
+# The last level has none to hand over to, so it is given up only when this share is in use.
+_LAST_ROOM = 0.98
 # Sets that have not settled after this many are cycling on rounding.
 _MOST_SETS = 50
 
@@ -85,15 +85,17 @@ def _through(
 ) -> Stage:
     """Solve on one working set of this level after another, while there is room in them."""
 
-    def unfinished(carry: tuple[Stage, Array]) -> Array:
-        (solution, _), sets = carry
-        room = working_set.has_room(problem, level, solution.x, _LAST_ROOM if last else _ROOM)
+    def unfinished(carry: tuple[Stage, Array, Array]) -> Array:
+        (solution, _), excess, sets = carry
+        share = _LAST_ROOM if last else pace.ROOM
+        room = working_set.has_room(problem, level, solution.x, excess, share)
         return (solution.status == RUNNING) & room & (sets < _MOST_SETS)
 
-    def one_set(carry: tuple[Stage, Array]) -> tuple[Stage, Array]:
-        return _one_set(problem, method, level, rules, carry[0]), carry[1] + 1
+    def one_set(carry: tuple[Stage, Array, Array]) -> tuple[Stage, Array, Array]:
+        return *_one_set(problem, method, level, rules, *carry[:2]), carry[2] + 1
 
-    return packed_loop(unfinished, one_set, (stage, jnp.int32(0)))[0]
+    excess = working_set.excess(problem, stage.launch.gradient)
+    return packed_loop(unfinished, one_set, (stage, excess, jnp.int32(0)))[0]
 
 
 def finish(problem: Problem, method: Method, rules: Rules, stage: Stage) -> Stage:
@@ -136,25 +138,31 @@ def _kept(old: Solution, found: Solution) -> tuple[Solution, Array]:
     return vectors.where(useless, spent, found), useless
 
 
-def _one_set(problem: Problem, method: Method, level: Level, rules: Rules, stage: Stage) -> Stage:
-    (x, image), gradient = stage.launch
-    pressure = working_set.pressure(problem, gradient)
-    chosen = working_set.select(problem, level, x, pressure)
-    start, rough = Point(chosen.take(x), image), chosen.may_lack(x, pressure)
+def _one_set(
+    problem: Problem, method: Method, level: Level, rules: Rules, stage: Stage, excess: Array
+) -> tuple[Stage, Array]:
+    """The stage after one more set, and the excess of each column there."""
+    before, image = stage.launch.point
+    chosen = working_set.select(problem, level, before, excess)
+    start, rough = Point(chosen.take(before), image), chosen.may_lack(before, excess)
     left = rules.max_iter - stage.solution.iterations
     rules = rules._replace(max_iter=left, rough=rough)  # a set that lacks columns is no answer
-    gram = Gram(chosen.problem.f, start, problem.can_centre(x)) if level.gram else None
+    gram = Gram(chosen.problem.f, start, problem.can_centre(before)) if level.gram else None
     found, point = _stand_in(chosen.problem, gram, method, rules, start)
 
     if gram is not None:  # a rough round ends far from the anchor, where its values are coarse
         found = found._replace(value=chosen.problem.value(point, landed=True))
-    x = chosen.put(found.x, x)
+    x, move = chosen.put(found.x, before), vectors.sub(found.x, start.x)
+    move, size = vectors.dots((move, move), (found.x, found.x))
     found = found._replace(x=x, state=found.state._replace(x=x, d=vectors.zeros_like(x)))
     end = _launch_at(problem, Point(x, point.image))
-    lacking = chosen.lacks(working_set.pressure(problem, end.gradient))
-    again = (lacking | rough) & (found.iterations < left) & (found.status != Status.NON_FINITE)
+    excess = working_set.excess(problem, end.gradient)
+    lacking = chosen.lacks(excess)
+    # Where a fit under bounds is exact, rounding presses on columns that would not move x.
+    again = jnp.where(lacking, move > vectors.epsilon(x) * size, rough)
+    again &= (found.iterations < left) & (found.status != Status.NON_FINITE)
     status = jnp.where(lacking, Status.MAX_ITER.value, found.status)
     found = found._replace(status=status, residual=jnp.where(lacking, jnp.inf, found.residual))
     found, useless = _kept(stage.solution, _after(stage.solution, found))
     found = found._replace(status=jnp.where(again & ~useless, RUNNING, found.status))
-    return Stage(found, vectors.where(useless, stage.launch, end))
+    return Stage(found, vectors.where(useless, stage.launch, end)), excess

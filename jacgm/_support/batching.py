@@ -19,6 +19,14 @@ from jacgm._support.call import Batch, call
 _PIECE = 64  # enough instances to fill vector units
 
 
+def one_by_one(batch: Batch) -> list[Array]:
+    """The rule for instances that each gather a matrix of their own.
+
+    XLA's batched products with vectors take twice as long as single ones, and share nothing.
+    """
+    return batch.in_turn() if batch.is_divisible else batch.together()
+
+
 def in_pieces(fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     """`fn(inputs)`, which may use float64. The inputs must be constants to every derivative."""
     leaves, structure = jax.tree.flatten(inputs)

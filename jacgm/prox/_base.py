@@ -77,6 +77,26 @@ class Penalty(Module):
         """Where z + a d meets the kinks of Psi. A Newton step works better if it is told."""
         return Kinks(jax.tree.map(lambda v: jnp.full(v.shape, jnp.inf, v.real.dtype), z), z)
 
+    def _sparsifies(self, x: Array, insist: bool) -> bool:
+        """Whether it tends to hold whole rows of x at 0, as a working set needs; or just can."""
+        return False
+
+    @property
+    def _group_size(self) -> int:
+        """About how many rows of x may leave 0 for each row of a linear model's matrix."""
+        return 1
+
+    def _excess(self, pull: Array) -> Array:
+        """For each entry, the share by which -grad f exceeds what Psi can resist at 0."""
+        raise NotImplementedError
+
+    def _restrict(self, rows: Array, x: Array) -> Self:
+        """The penalty on `x[rows]`, for an x that is 0 elsewhere.
+
+        An index past the end marks a row that stays 0, for which any weight will do.
+        """
+        raise NotImplementedError
+
     def _bind(self, x: PyTree) -> Self:
         """The penalty, made ready for points like x."""
         return self
@@ -117,15 +137,13 @@ class Penalty(Module):
 
 
 class Sparsifier(Penalty):
-    """A penalty with a known dual, which is what working sets and duality gaps need.
+    """A penalty with a known dual. Its methods take one array, and `pull` stands for -grad f."""
 
-    Its methods take one array, and `pull` stands for -grad f.
-    """
-
-    @property
-    def _sparsifies(self) -> bool:
-        """Whether solutions tend to have zeros."""
+    def _sparsifies(self, x: Array, insist: bool) -> bool:
         return True
+
+    def _excess(self, pull: Array) -> Array:
+        return self._pressure(pull) - 1
 
     def _pressure(self, pull: Array) -> Array:
         """For each entry, the pull over the most that the penalty can resist at 0."""
@@ -134,13 +152,6 @@ class Sparsifier(Penalty):
     def _conjugate(self, pull: Array) -> tuple[Array, Array]:
         """Psi*(pull) but for its constraints, and the factor by which pull exceeds those."""
         return jnp.zeros((), pull.real.dtype), jnp.max(self._pressure(pull))
-
-    def _restrict(self, entries: Array, x: Array) -> Self:
-        """The penalty on `x[entries]`, for a vector x that is 0 elsewhere.
-
-        An index past the end marks an entry that stays 0, for which any weight will do.
-        """
-        raise NotImplementedError
 
 
 def match(parameter: PyTree, x: PyTree, name: str) -> PyTree:

@@ -50,6 +50,10 @@ class Elementwise(Penalty):
             for i in range(len(jax.tree.leaves(x)))
         ]
 
+    def _restrict(self, rows: Array, x: Array) -> Self:
+        parts = (v if jnp.shape(v)[:1] in ((), (1,)) else v[rows] for v in self._matched(x))
+        return self._replace(**dict(zip(self._parameters, parts, strict=True)))
+
     def _value(self, x: PyTree) -> Array:
         return vectors.total(jax.tree.leaves(jax.tree.map(self._leaf_value, x, *self._matched(x))))
 
@@ -88,9 +92,11 @@ class Shrinkage(Elementwise, Sparsifier):
         least = jnp.min(jnp.asarray([jnp.min(leaf) for leaf in l2]))
         return jnp.where(jnp.isinf(least), 0, least)
 
-    @property
-    def _sparsifies(self) -> bool:
-        return self._weights()[0] is not None
+    def _sparsifies(self, x: Array, insist: bool) -> bool:
+        return self.positive or self._weights()[0] is not None
+
+    def _excess(self, pull: Array) -> Array:
+        return _of_largest(pull) if self._weights()[0] is None else super()._excess(pull)
 
     def _pressure(self, pull: Array) -> Array:
         l1, _ = self._roles(*self._matched(pull))
@@ -105,10 +111,6 @@ class Shrinkage(Elementwise, Sparsifier):
         excess = jnp.where(smooth, jnp.maximum(size - l1, 0), 0)
         overload = jnp.max(jnp.where(smooth, 0, self._pressure(pull)))
         return jnp.sum(excess**2 / jnp.where(smooth, 2 * l2, 1)), overload
-
-    def _restrict(self, entries: Array, x: Array) -> Self:
-        weights = (w if jnp.size(w) == 1 else w[entries] for w in self._matched(x))
-        return self._replace(**dict(zip(self._parameters, weights, strict=True)))
 
     def _kinks(self, z: PyTree, d: PyTree) -> Kinks:
         def reach(z: Array, d: Array, *parameters: Numeric) -> Array:
@@ -227,6 +229,14 @@ class Box(Elementwise):
             yield lower <= upper, "lower must not be above upper, and neither may be NaN"
             yield (lower < np.inf) & (upper > -np.inf), "lower and upper leave no finite point"
 
+    def _sparsifies(self, x: Array, insist: bool) -> bool:
+        return insist  # only if 0 is a bound, which its shapes do not show
+
+    def _excess(self, pull: Array) -> Array:
+        (lower, upper), pull = self._matched(pull), _of_largest(pull)
+        up, down = jnp.where(upper > 0, pull, -1), jnp.where(lower < 0, -pull, -1)
+        return jnp.where((lower == 0) | (upper == 0), jnp.maximum(up, down), jnp.inf)
+
     def _kinks(self, z: PyTree, d: PyTree) -> Kinks:
         bound = jax.tree.map(lambda d, low, high: jnp.where(d < 0, low, high), d, *self._matched(z))
         reach = jax.tree.map(lambda z, d, b: jnp.where(d == 0, jnp.inf, (b - z) / d), z, d, bound)
@@ -242,6 +252,11 @@ class Box(Elementwise):
         lower, upper = parameters
         require_real(self, x)
         return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+
+
+def _of_largest(pull: Array) -> Array:
+    """A bound resists nothing that pulls away from it, so the pulls are their own measure."""
+    return vectors.ratio(pull, vectors.reduce(peaks=[jnp.abs(pull)])[0])
 
 
 def _children(tree: PyTree) -> list[PyTree]:
@@ -278,6 +293,9 @@ class NonNegative(Box):
 
     def __init__(self) -> None:
         super().__init__(0.0, np.inf)
+
+    def _sparsifies(self, x: Array, insist: bool) -> bool:
+        return True
 
 
 class Zero(Elementwise):

@@ -1,5 +1,6 @@
 """Sums of the Euclidean norms of groups of entries."""
 
+import functools
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -23,6 +24,42 @@ def _number(groups: Any) -> tuple[Numeric, Numeric]:
     else:
         _, first, labels = np.unique(np.ravel(groups), True, True)
     return labels.reshape(groups.shape).astype(np.int32), first.astype(np.int32)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _shrunk_norms(count: int, labels: Array, squares: Array, give: Array) -> Array:
+    """For each group, the r > 0 at which its squares / (r + give)² sum to 1.
+
+    That sum to the power -1/2 is concave in r, so Newton's method climbs to r from below.
+    """
+    sums = functools.partial(jax.ops.segment_sum, segment_ids=labels, num_segments=count)
+
+    def improve(last: tuple[Array, ...]) -> tuple[Array, ...]:
+        width = last[-1][labels] + give
+        square, rate = sums(squares / width**2), sums(squares / width**2 / width)
+        step = square * (jnp.sqrt(square) - 1) / vectors.positive_or(rate)
+        return last[-1], last[-1] + jnp.maximum(step, 0)
+
+    total = sums(squares)  # by Jensen's inequality, an average of `give` leaves r too low
+    low = vectors.positive_or(jnp.sqrt(total) - sums(squares * give) / total, 0)
+    # The error after a step is about the square of that step.
+    return lax.while_loop(
+        lambda last: vectors.reduce([last[1] > last[0] * (1 + vectors.epsilon(low) ** 0.5)])[0] > 0,
+        improve,
+        (jnp.full_like(low, -1), low),
+    )[1]
+
+
+@_shrunk_norms.defjvp
+def _shrunk_norms_jvp(count: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (labels, squares, give), (_, d_squares, d_give) = primals, tangents
+    r = _shrunk_norms(count, *primals)
+    width = r[labels] + give
+    rates = 2 * squares / width**2 / width
+    change, rate = (
+        jax.ops.segment_sum(v, labels, count) for v in (d_squares / width**2 - rates * d_give, rates)
+    )
+    return r, change / vectors.positive_or(rate)
 
 
 class GroupL1(Sparsifier):
@@ -90,31 +127,10 @@ class GroupL1(Sparsifier):
         kept = survives(self._norms(x / step), weights)
         live = kept & (weights > 0)
         give = step * jnp.where(live, weights, 0)[self._labels]
-        norms = self._shrunk_norms(jnp.where(live[self._labels], x, 1), give)[self._labels]
+        squares = jnp.where(live[self._labels], vectors.times(x, x), 1)
+        flat = (v.ravel() for v in (self._labels, squares, give))
+        norms = _shrunk_norms(len(self._first), *flat)[self._labels]
         return jnp.where(kept[self._labels], x * (norms / (norms + give)), 0)
-
-    def _shrunk_norms(self, x: Array, give: Array) -> Array:
-        """For each group, the r > 0 with ‖x / (r + give)‖ = 1.
-
-        The reciprocal of that norm is concave in r, so Newton's method climbs to it from below.
-        """
-
-        def improve(r: Array, x: Array, give: Array) -> Array:
-            width = r[self._labels] + give
-            shares = vectors.times(x / width, x / width)
-            square, rate = self._sums(shares), self._sums(shares / width)
-            return r + square * (vectors.safe_sqrt(square) - 1) / vectors.positive_or(rate)
-
-        fixed = lax.stop_gradient((x, give))
-        largest = jax.ops.segment_max(fixed[1].ravel(), self._labels.ravel(), len(self._first))
-        low = jnp.maximum(self._norms(fixed[0]) - vectors.finite_or_zero(largest), 0)
-        _, r = lax.while_loop(
-            lambda pair: jnp.any(pair[1] > pair[0] * (1 + vectors.epsilon(x) ** 0.5)),
-            lambda pair: (pair[1], jnp.maximum(improve(pair[1], *fixed), pair[1])),
-            (jnp.full_like(low, -1), low),
-        )
-        # Two more steps carry the first and second derivatives.
-        return jnp.maximum(improve(improve(r, x, give), x, give), 0)
 
     def _steps(self, wanted: PyTree) -> PyTree:
         return wanted
@@ -126,10 +142,14 @@ class GroupL1(Sparsifier):
     def _pressure(self, pull: Array) -> Array:
         return vectors.ratio(self._norms(pull), self._weights)[self._labels]
 
-    def _restrict(self, entries: Array, x: Array) -> Self:
-        kept = self._labels[entries]
+    @property
+    def _group_size(self) -> int:
+        return -(-len(self._labels) // len(self._first))
+
+    def _restrict(self, rows: Array, x: Array) -> Self:
+        kept = self._labels[rows]
         labels, first = _number(kept)
-        lam = self._weights[kept[first]] if self.lam.ndim else self.lam
+        lam = self._weights[kept.ravel()[first]] if self.lam.ndim else self.lam
         return self._replace(lam=lam, _labels=labels, _first=first, _per_entry=False)
 
 
@@ -183,9 +203,13 @@ class SparseGroupL1(Sparsifier):
             groups._labels
         ]
 
-    def _restrict(self, entries: Array, x: Array) -> Self:
+    @property
+    def _group_size(self) -> int:
+        return self.groups._group_size
+
+    def _restrict(self, rows: Array, x: Array) -> Self:
         return self._replace(
-            entries=self.entries._restrict(entries, x), groups=self.groups._restrict(entries, x)
+            entries=self.entries._restrict(rows, x), groups=self.groups._restrict(rows, x)
         )
 
 
@@ -209,9 +233,11 @@ class L21(Sparsifier):
     def _conditions(self) -> Iterable[Condition]:
         yield non_negative(self.lam, "lam")
 
-    @property
-    def _sparsifies(self) -> bool:
-        return False  # working sets pick entries of a vector, which is one group here
+    def _sparsifies(self, x: Array, insist: bool) -> bool:
+        return x.ndim == 2 and self.axis in (1, -1)
+
+    def _restrict(self, rows: Array, x: Array) -> Self:
+        return self._replace(lam=self.lam[rows]) if self.lam.ndim else self
 
     def _norms(self, x: PyTree) -> tuple[Array, Array]:
         """The norms and their weights, with the axis kept."""
