@@ -53,9 +53,10 @@ class Problem(NamedTuple):
 
     def descend(self, x: PyTree, gradient: PyTree, L: Numeric) -> PyTree:
         """T_L(x) = prox(x - gradient / L, 1 / L)."""
-        return self._descend(x, gradient, L)[0]
+        return self.descend_with_hints(x, gradient, L)[0]
 
-    def _descend(self, x: PyTree, gradient: PyTree, L: Numeric) -> tuple[PyTree, PyTree]:
+    def descend_with_hints(self, x: PyTree, gradient: PyTree, L: Numeric) -> tuple[PyTree, PyTree]:
+        """That, and the hints for the next prox."""
         steps, centred = self.metric.times(1 / L), self.metric.centred_gradient(gradient)
         z, hints = self.psi._prox_and_hints(vectors.sub(x, vectors.multiply(steps, centred)), steps)
         if self.metric.mean is None:
@@ -65,7 +66,7 @@ class Problem(NamedTuple):
     def step(self, y: Point, L: Array) -> Step:
         """The proximal gradient step from y."""
         f_y, gradient = self.f._value_and_gradient(y)
-        z, hints = self._descend(y.x, gradient, L)
+        z, hints = self.descend_with_hints(y.x, gradient, L)
         return Step(y, f_y, gradient, self.f._lift(z), hints)
 
     def warmed(self, hints: PyTree) -> "Problem":

@@ -100,6 +100,8 @@ def for_cross_validation(work):
         return w, y.mean() - w @ A.mean(0)
 
     return {
-        name: lambda tol, path=path: tuple(zip(*(one_fold(path, r, tol) for r in folds), strict=True))
+        name: lambda tol, path=path: tuple(
+            zip(*(one_fold(path, r, tol) for r in folds), strict=True)
+        )
         for name, path in paths.items()
     }

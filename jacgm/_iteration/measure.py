@@ -19,6 +19,8 @@ _CLEAR_MARGIN = 16
 QUIET = 4
 # Below this many, noise in the gradient can fail a step at any L.
 _MURKY = 256
+# The slopes of so many rows take longer than the rest of a small trial, so they are worth skipping.
+_LONG_IMAGE = 1024
 
 
 class Measure(NamedTuple):
@@ -92,9 +94,9 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
         unclear = (L * ss <= _CLEAR_MARGIN * rounding) | (f_z == f_y)
         # Where f is finite and its slope is not, no step could follow. A prox may land just there.
         edges = f._traits.has_edges and not isinstance(problem.psi, Zero)
-        if f._costly_secant and not edges:
+        if (f._costly_secant or vectors.real_size(step.z.image) > _LONG_IMAGE) and not edges:
             bend = lax.cond(unclear, lambda: secant().astype(L.dtype), lambda: by_values)
-            took_gradient = unclear
+            took_gradient = unclear & f._costly_secant
         else:
             by_slopes, took_gradient = secant(), jnp.asarray(f._costly_secant)
             bend = jnp.where(unclear, by_slopes, by_values) + (0 * by_slopes if edges else 0)

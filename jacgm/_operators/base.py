@@ -64,6 +64,13 @@ class Matrix(Operator):
         """For each column j, sum_i weights_i |A_ij - centre_j|²."""
         raise NotImplementedError
 
+    def columns(self, chosen: Array | None) -> Array | None:
+        """Some distinct columns, or all, as a dense array; None if they cannot be had.
+
+        For an index past the end, any column will do.
+        """
+        return None
+
     @property
     def selectable(self) -> int:
         """How many entries it stores, if it can `take_columns`; else 0."""

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jacgm._operators.base import Matrix
-from jacgm._operators.dense import Dense
 from jacgm._support import vectors
 from jacgm._support.arrays import BLOCK, Numeric, PyTree
 
@@ -45,21 +44,20 @@ class Columns(NamedTuple):
         """Whether the intercept can absorb the means of the columns."""
         return self.intercept and x[1].shape == x[0].shape[1:] and self.A.dtype.kind != "c"
 
-    def gathered(self, x: PyTree, entries: Array | None, mean: Array | None) -> Array | None:
-        """The centred columns for some entries of `ravel(x)`, or for all, in the type of x.
+    def gathered(self, x: PyTree, chosen: Array | None, mean: Array | None) -> Array | None:
+        """Some centred columns, or all, in the type of x. The intercept's comes last.
 
-        None unless A is dense, x a real vector, and the result within a block.
+        None unless all is real, and the result within a block.
         """
         (m, n), w = self.A.shape, self.coefficients(x)
-        size = n + self.intercept if entries is None else len(entries)
+        size = n + self.intercept if chosen is None else len(chosen)
         real = not any(map(jnp.iscomplexobj, jax.tree.leaves((x, self.A))))
-        if not isinstance(self.A, Dense) or not real or w.ndim > 1 or m * size > BLOCK:
+        if not real or m * size > BLOCK or (B := self.A.columns(chosen)) is None:
             return None
-        mean = jnp.zeros_like(w) if mean is None else mean
-        if entries is None:
-            return jnp.pad(self.A.values - mean, ((0, 0), (0, size - n)), constant_values=1)
-        columns = jnp.minimum(entries, n - 1)
-        return jnp.where(entries < n, self.A.columns(columns).values - mean[columns], 1)
+        mean = jnp.zeros(n, w.dtype) if mean is None else mean
+        if chosen is None:
+            return jnp.pad(B - mean, ((0, 0), (0, size - n)), constant_values=1)
+        return jnp.where(chosen < n, B - mean[chosen], 1)
 
     def moments(self, weights: Array, centre: bool) -> Moments:
         """Measure the columns. Weights on the entries of a row count by their mean."""

@@ -45,16 +45,16 @@ class Dense(Matrix):
     def apply(self, x: PyTree) -> Array:
         if self._is_too_narrow(x):
             return _in_blocks(self.values, x, 1)
-        if self.values.size > _SMALL:
+        if self.values.size > _SMALL and x.ndim == 1:
             return jnp.matmul(self.values, x, precision=_PRECISION)
         # With x first, `vmap` leaves the batch in front, and XLA has nothing to transpose.
-        return jnp.tensordot(x, self.values, ((0,), (1,)), precision=_PRECISION).T
+        return _turned(jnp.inner(_turned(x), self.values, precision=_PRECISION), back=True)
 
     def adjoint(self, r: Array, like: PyTree) -> PyTree:
         if self._is_too_narrow(r):
             product = _in_blocks(self.values, jnp.conj(r), 0)
         else:  # r A, not A.T r: inside a loop, XLA's CPU backend may transpose A on every pass
-            product = sum_over_rows(jnp.conj(r), self.values).T
+            product = _turned(sum_over_rows(_turned(jnp.conj(r)).T, self.values), back=True)
         return vectors.cast_like(jnp.conj(product), like)
 
     def _is_too_narrow(self, v: Array) -> bool:
@@ -65,8 +65,8 @@ class Dense(Matrix):
         def squares(block: Array, centre: Array) -> Array:
             return vectors.times(block - centre, block - centre)
 
-        if self._is_too_narrow(weights):
-            return _in_blocks(self.values, weights, 0, squares, centre)
+        if self.values.size > BLOCK // 4:  # XLA would store all the squares
+            return _in_blocks(self.values, weights, 0, squares, centre).real
         return jnp.sum(weights[:, None] * squares(self.values, centre), axis=0)
 
     @property
@@ -75,18 +75,26 @@ class Dense(Matrix):
 
     def take_columns(self, ranks: Array, columns: int, share: float) -> tuple[Matrix, Array]:
         _, chosen = lax.top_k(ranks, columns)
-        return self.columns(chosen), chosen
+        return self._replace(values=self.columns(chosen)), chosen
 
-    def columns(self, chosen: Array) -> Self:
-        """The matrix of some columns."""
+    def columns(self, chosen: Array | None) -> Array:
+        if chosen is None:
+            return self.values
         # Indices for each row, because XLA would gather whole columns into a transposed copy.
-        places = jnp.broadcast_to(chosen, (self.shape[0], len(chosen)))
+        m, n = self.shape
+        places = jnp.broadcast_to(jnp.minimum(chosen, n - 1), (m, len(chosen)))
         if layout := vectors.layout(self.values):
             places = jax.sharding.reshard(places, layout)
-        values = jnp.take_along_axis(
+        return jnp.take_along_axis(
             self.values, places, 1, mode="promise_in_bounds", wrap_negative_indices=False
         )
-        return self._replace(values=values)
+
+
+def _turned(v: Array, back: bool = False) -> Array:
+    """v.T, which XLA may not fold into a product: that is twice as fast with few rows in front."""
+    if v.ndim < 2:
+        return v
+    return lax.optimization_barrier(v).T if back else lax.optimization_barrier(v.T)
 
 
 def sum_over_rows(P: Array, Q: Array) -> Array:

@@ -48,6 +48,17 @@ class _ByColumns(Matrix):
         product = self._add_up(Chunks.gather, jnp.conj(r), self.shape[1])
         return vectors.cast_like(jnp.conj(product), like)
 
+    def columns(self, chosen: Array | None) -> Array:
+        m, n = self.shape
+        chosen = jnp.arange(n) if chosen is None else chosen
+        slots = jnp.full(n, len(chosen)).at[chosen].set(jnp.arange(len(chosen)), mode="drop")
+
+        def spread(chunks: Chunks, _: Array, result: Array) -> Array:
+            places = chunks.places, slots[chunks.owner][:, None]
+            return result.at[places].add(chunks.values, mode="drop")
+
+        return self._add_up(spread, jnp.zeros((0, len(chosen)), self.dtype), m)
+
     def column_spread(self, weights: Array, centre: Array) -> Array:
         # Every entry counts |centre|², as if it were 0, and the stored ones correct that.
         def corrections(chunks: Chunks, weights: Array, result: Array) -> Array:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jacgm._metric import Metric
@@ -42,17 +43,39 @@ def times(at: Expansion, v: Array, mean: Array | None = None) -> Array:
 def hessian(at: Expansion, entries: Array | None = None, mean: Array | None = None) -> Array:
     """Its rows and columns for some entries, or for all."""
     columns, x, n = at.f._columns, at.point.x, vectors.real_size(at.point.x)
-    B = columns.gathered(x, entries, mean) if columns else None
-    if B is not None and at.bend:  # which takes half the work, and loses no digits to the means
-        fits = at.widest * B.shape[1] <= BLOCK
-        bent = jax.vmap(at.bend, 1, 1)(B) if fits else _each(at, at.bend, B.T).T
-        return vectors.finite_or_zero(sum_over_rows(B, bent))
+    if columns and at.bend:  # which takes half the work, and loses no digits to the means
+        w = columns.coefficients(x)
+        whole = entries is None and (len(w) + columns.intercept) * w.shape[-1] == n
+        B = columns.gathered(x, entries, mean) if w.ndim == 1 or whole else None
+        if B is not None and at.f._sums_rows:
+            return vectors.finite_or_zero(_weighted(B, at.bend, at.point.image))
+        if B is not None and w.ndim == 1:
+            fits = at.widest * B.shape[1] <= BLOCK
+            bent = jax.vmap(at.bend, 1, 1)(B) if fits else _each(at, at.bend, B.T).T
+            return vectors.finite_or_zero(sum_over_rows(B, bent))
 
     def row(i: Array) -> Array:
         product = times(at, (jnp.arange(n) == i).astype(at.value.dtype), mean)
         return product if entries is None else product.at[entries].get(**IN_BOUNDS)
 
     return _each(at, row, jnp.arange(n) if entries is None else entries)
+
+
+def _weighted(B: Array, bend: Map, image: Array) -> Array:
+    """The Hessian of a sum over the rows of B. Each pair of targets has its own weights on them."""
+
+    def block(weights: Array) -> Array:
+        return sum_over_rows(B, weights[:, None] * B)
+
+    if image.ndim == 1:
+        return block(bend(jnp.ones_like(image)))
+    q = image.shape[1]
+    weights = jax.vmap(lambda unit: bend(unit + jnp.zeros_like(image)))(jnp.eye(q, dtype=B.dtype))
+    first, second = np.triu_indices(q)
+    places = np.zeros((q, q), np.int32)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    blocks = lax.map(block, weights[first, :, second])[places]
+    return blocks.transpose(2, 0, 3, 1).reshape(B.shape[1] * q, -1)
 
 
 def _each(at: Expansion, product: Map, inputs: Array) -> Array:

@@ -16,6 +16,7 @@ from jacgm._rounds import curvature, factored, look, pace, search, variables, ve
 from jacgm._rounds.model import best_precision
 from jacgm._rounds.rules import Rules
 from jacgm._support import vectors
+from jacgm._support.arrays import PyTree
 from jacgm._support.control import choose, in_kernels, once, packed_loop
 from jacgm._support.module import unpacked
 from jacgm.losses._base import Point
@@ -55,7 +56,7 @@ def solve(
     fixed = variables.fixed_metric(problem, method, x, rules.sizes, rules.by_columns)
     run = choose(
         rules.rescale,
-        lambda: begin(problem, method, start),
+        lambda: begin(problem, method, start, 1 / method.r_d),  # a unit diagonal's own L is tried
         lambda: begin_surveyed(*variables.in_metric(problem, method, fixed), start),
     )
     # Off the method's own iterates, an iterative prox may be rough, which voids the guarantee.
@@ -88,14 +89,15 @@ def _origin(problem: Problem, run: Run) -> tuple[Array, Run]:
     """Only a test at 0 tells a solution at 0 from a small one that is approached from afar."""
     sizes = _ORIGIN_SHARE * jnp.abs(vectors.ravel(run.state.x.x))
 
-    def test(_: Array) -> Array:
+    def test(_: PyTree) -> tuple[Array, PyTree]:
         zero = vectors.zeros_like(run.state.x.x)
-        moved = vectors.ravel(problem.descend(zero, problem.gradient(zero), run.state.L))
-        return vectors.reduce([jnp.abs(moved)])[0] == 0
+        moved, hints = problem.descend_with_hints(zero, problem.gradient(zero), run.search.L)
+        return vectors.reduce([jnp.abs(vectors.ravel(moved))])[0] == 0, hints
 
     away = (vectors.reduce([sizes])[0] > 0) & (run.status == RUNNING)
     run = run.spend(f=away & problem.f._costly_secant, grad=away, prox=away)
-    return jnp.where(once(away, test, jnp.asarray(False)), sizes, 0), run
+    stays, hints = once(away, test, (jnp.asarray(False), run.hints))
+    return jnp.where(stays, sizes, 0), run._replace(hints=hints)
 
 
 def _round(setting: look.Setting, problem: Problem, method: Method, old: Round) -> Round:

@@ -41,6 +41,11 @@ class Loss(Module):
         return False
 
     @property
+    def _sums_rows(self) -> bool:
+        """Whether f is a sum over the rows of its image, for certain."""
+        return False
+
+    @property
     def _costly_secant(self) -> bool:
         """Whether the secant needs a gradient of its own."""
         return False

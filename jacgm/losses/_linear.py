@@ -179,7 +179,7 @@ class LinearModel(Outer):
     """
 
     _static: ClassVar[tuple[str, ...]] = ("intercept",)
-    _convex = True
+    _convex = _sums_rows = True
     _takes_complex = False
     _target_name = "y"
     weights: Numeric

@@ -57,7 +57,8 @@ def _shrunk_norms_jvp(count: int, primals: tuple, tangents: tuple) -> tuple[Arra
     width = r[labels] + give
     rates = 2 * squares / width**2 / width
     change, rate = (
-        jax.ops.segment_sum(v, labels, count) for v in (d_squares / width**2 - rates * d_give, rates)
+        jax.ops.segment_sum(v, labels, count)
+        for v in (d_squares / width**2 - rates * d_give, rates)
     )
     return r, change / vectors.positive_or(rate)
 

@@ -3,18 +3,22 @@
 A step minimises ‖z - v‖² / (2 T) plus the Moreau envelope of h at K z + p / sigma, which is smooth
 and strongly convex. Its slope in K z is the next p. The steps lengthen with sigma, so that the
 conditioning of K costs only a few more of them.
+
+Between its kinks the envelope is flat, so Newton's method would meet them one at a time. A row
+whose kink has cut a step short therefore keeps the curvature of its secant for the next steps.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jacgm._results import RUNNING
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
 from jacgm._support.conjugate_gradients import conjugate_gradients
+from jacgm._support.control import packed_loop
 from jacgm._support.vectors import Map, dots, largest, unravel
 from jacgm.prox._dual import cholesky
 from jacgm.prox._dual.task import Answer, Task, is_refuted, status_of
@@ -36,7 +40,7 @@ _LEVEL, _MOST_HALVINGS = 0.01, 53
 _SETTLED, _FASTEST = 30, 0.03
 # At the limit of sigma, a residual that keeps this share will never vanish.
 _STALLED = 0.99
-# Beyond two steps a row, which is twice what a trend filter takes to move its knots into place.
+# Beyond two steps a row, which would let every row meet its kink alone, and leave it again.
 _MOST_STEPS = 500
 
 
@@ -47,6 +51,7 @@ class _Iterate(NamedTuple):
     image: Array
     p: Array
     u: Array
+    secants: Array
     stiffness: Array
     anchor: Array
     residual: Array
@@ -101,6 +106,7 @@ class _Search(NamedTuple):
     slope: Array
     u: Array
     p: Array
+    farthest: Array
     trials: Array
 
 
@@ -109,6 +115,8 @@ def solve(task: Task, p: Array, band: int | None, max_iter: int) -> tuple[Answer
     stack, v, T, eps = task.stack(), task.v, task.T, vectors.epsilon(task.x)
     unit_steps, root = stack.steps(T), jnp.sqrt(T)
     rows, stiffest = jnp.sqrt(stack.flat(unit_steps)), _STIFFEST[v.dtype.itemsize]
+
+    by_rows = stack.h.elementwise and not any(map(jnp.iscomplexobj, jax.tree.leaves(stack.images)))
 
     def rounding(z: Array, stiffness: Array) -> Array:
         """What rounding leaves of K z - u, and the value forgives. A z near 0 has that of v."""
@@ -120,7 +128,8 @@ def solve(task: Task, p: Array, band: int | None, max_iter: int) -> tuple[Answer
         steps = vectors.scale(1 / it.stiffness, unit_steps)
         here = _envelope(stack, steps, it.p, it.image)
         gradient = (it.z - v) / T + stack.adjoint(here.p)
-        d = _direction(stack, T, here.bend, gradient, band)
+        extra = jnp.maximum(it.secants - here.bend(jnp.ones_like(p)), 0) if by_rows else 0
+        d = _direction(stack, T, lambda v: here.bend(v) + extra * v, gradient, band)
         change, (gain, square) = stack.apply(d), dots((-gradient, d), (d, d / T))
 
         def search(s: _Search) -> _Search:
@@ -130,7 +139,8 @@ def solve(task: Task, p: Array, band: int | None, max_iter: int) -> tuple[Answer
             low, high = vectors.where(slope > 0, (s.low, s.following), (s.following, s.high))
             aim = s.following - slope / (square + bend)
             aim = jnp.where((low < aim) & (aim < high), aim, (low + high) / 2)
-            return _Search(low, high, s.following, aim, slope, there.u, there.p, s.trials + 1)
+            ends = there.u, there.p, jnp.where(s.trials == 0, there.p, s.farthest)
+            return _Search(low, high, s.following, aim, slope, *ends, s.trials + 1)
 
         def is_steep(s: _Search) -> Array:
             steep = (abs(s.slope) > _LEVEL * gain) & (s.low < 1) & (gain > noise)
@@ -139,9 +149,10 @@ def solve(task: Task, p: Array, band: int | None, max_iter: int) -> tuple[Answer
         size, pull = vectors.norm(it.z / root) + vectors.norm(v / root), vectors.norm(rows * it.p)
         noise = eps**2 * ((size + pull) ** 2 + it.stiffness * jnp.sum((here.u / rows) ** 2))
         zero, one = jnp.zeros_like(gain), jnp.ones_like(gain)
-        end = lax.while_loop(
-            is_steep, search, _Search(zero, one, zero, one, gain, here.u, here.p, jnp.int32(0))
-        )
+        begun = _Search(zero, one, zero, one, gain, here.u, here.p, here.p, jnp.int32(0))
+        end = packed_loop(is_steep, search, begun)
+        secants = jnp.minimum(vectors.ratio(end.farthest - here.p, change), 1 / stack.flat(steps))
+        secants = jnp.maximum((1 - end.share) * it.secants, secants * (end.share < 1))
         z, image = it.z + end.share * d, it.image + end.share * change
 
         r = image - end.u
@@ -164,16 +175,16 @@ def solve(task: Task, p: Array, band: int | None, max_iter: int) -> tuple[Answer
             ~jnp.isfinite(gain + residual),
             stalled | (it.steps + 1 >= min(max_iter, _MOST_STEPS + 2 * len(p))),
         )
-        same = it._replace(z=z, image=image, steps=it.steps + 1, status=status)
+        same = it._replace(z=z, image=image, secants=secants, steps=it.steps + 1, status=status)
         stiffness = jnp.minimum(_GROWTH * it.stiffness, stiffest)
-        new = _Iterate(z, stack.apply(z), end.p, end.u, stiffness, z, residual, same.steps, status)
-        return vectors.where(arrived, new, same)
+        new = z, stack.apply(z), end.p, end.u, secants, stiffness, z, residual
+        return vectors.where(arrived, _Iterate(*new, same.steps, status), same)
 
     z, first = v - T * stack.adjoint(p), jnp.asarray(_FIRST, v.dtype)
     start = _Iterate(
-        z, stack.apply(z), p, p, first, z, first * jnp.inf, jnp.int32(0), jnp.int32(RUNNING)
+        z, stack.apply(z), p, p, 0 * p, first, z, first * jnp.inf, jnp.int32(0), jnp.int32(RUNNING)
     )
-    end = lax.while_loop(lambda it: it.status == RUNNING, improve, start)
+    end = packed_loop(lambda it: it.status == RUNNING, improve, start)
     # The direct penalty's own prox has its exact zeros and bounds.
     z = end.u[: len(v)] if task.has_direct else end.z
     # What is left of an x that goes to 0 is all rounding, and no tolerance relative to it holds.
