@@ -2,31 +2,39 @@
 
 import argparse
 import importlib.util
+import os
 import sys
 import time
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
 
 from jacgm._api.solve import minimize
-from jacgm._results import Status
+from jacgm._results import Solution, Status
 from jacgm._study.report import markdown, study
 from jacgm._study.runs import EXPERIMENTS
+from jacgm.problems import Problem
+
+
+def _timed(problem: Problem) -> tuple[Solution, float]:
+    with jax.enable_x64():  # which each thread sets for itself
+        start = time.perf_counter()
+        solution = jax.block_until_ready(minimize(problem.f, problem.x0, problem.psi))
+    return solution, time.perf_counter() - start
 
 
 def solve_all() -> bool:
     """Solve each problem at the defaults, print a table, and say whether all converged."""
     rows = [["problem", "status", "F", "iterations", "residual", "first call", "next call"]]
-    for name, experiment in EXPERIMENTS.items():
-        f, psi, x0, _ = experiment.make(0)
-        seconds = []
-        for _call in range(2):
-            start = time.perf_counter()
-            solution = jax.block_until_ready(minimize(f, x0, psi))
-            seconds.append(time.perf_counter() - start)
+    problems = [experiment.make(0) for experiment in EXPERIMENTS.values()]
+    with ThreadPoolExecutor(os.cpu_count()) as pool:  # XLA compiles a solve on one core
+        first_calls = list(pool.map(_timed, problems))
+    for name, problem, (_, first) in zip(EXPERIMENTS, problems, first_calls, strict=True):
+        solution, later = _timed(problem)
         found = (f"{solution.value:.8g}", str(solution.iterations), f"{solution.residual:.0e}")
-        times = (f"{seconds[0]:.1f} s", f"{seconds[1] * 1e3:.0f} ms")
+        times = (f"{first:.1f} s", f"{later * 1e3:.0f} ms")
         rows.append([name, Status(int(solution.status)).name, *found, *times])
     print(markdown(rows))
     return all(row[1] == Status.CONVERGED.name for row in rows[1:])

@@ -41,6 +41,7 @@ class Options(Module):
         "working_set",
         "progress",
         "plain",
+        "stage",
     )
 
     def __init__(
@@ -107,6 +108,7 @@ class Options(Module):
         self.sizes, self.by_columns = _as_sizes(scale, task), isinstance(scale, str)
         self.rescale, self.newton = scale is None or self.by_columns, bool(newton)
         self.working_set = working_set
+        self.stage: int | None = None  # the one stage of the plan to run, if not all
         self.progress = bool(progress)
         if progress:
             bar.require_tqdm()

@@ -1,5 +1,6 @@
 """Solve along a sequence of penalty weights, each from the solution before it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -72,7 +73,8 @@ def path(
         jnp.arange(len(weights)),
         checked,
     )
-    found = reusing(_path, _attach, *inputs) if checked.unroll is None else compiled(_path, *inputs)
+    solve = functools.partial(compiled, _path)
+    found = reusing(solve, _attach, *inputs) if checked.unroll is None else solve(*inputs)
     return warn_on_failure(reveal(found), inputs)
 
 
@@ -85,7 +87,8 @@ def _path(task: Task, penalties: Penalty, places: Array, options: Options) -> So
     def one(carry: tuple[PyTree, Any], item: tuple[Array, Penalty]) -> tuple[Any, Solution]:
         (x, launch), (k, psi) = carry, item
         constants = lax.stop_gradient((_at(task, psi, x), options, launch, gram))
-        found, launch = call(search, *constants, batched=rule, x64=True)
+        found, stage = call(search, *constants, batched=rule, x64=True)
+        launch = stage and stage.launch
         if options.unroll is not None:  # then each derivative runs through the solves before it
             found = differentiable(_at(task, psi, x), options, found)
         if options.progress:

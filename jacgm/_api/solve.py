@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -22,13 +23,14 @@ from jacgm._results import (
 from jacgm._rounds import loop, variables
 from jacgm._stand_ins import stages
 from jacgm._stand_ins.gram import Gram
-from jacgm._stand_ins.plan import has_sets
+from jacgm._stand_ins.plan import has_sets, is_wide
 from jacgm._support import batching, progress, vectors
 from jacgm._support.arrays import PyTree, is_traced
 from jacgm._support.call import call
 from jacgm._support.module import is_valid, unpacked
 from jacgm._support.opaque import reveal
 from jacgm._support.reuse import reusing
+from jacgm._support.tracing import compiled
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
 
@@ -68,7 +70,7 @@ def minimize(
     """
     task = make_task(f, x0, psi, args, method, has_aux)
     inputs = task, Options(task, **options)
-    return warn_on_failure(reveal(reusing(_minimize, differentiable, *inputs)), inputs)
+    return warn_on_failure(reveal(reusing(_solve, differentiable, *inputs)), inputs)
 
 
 def warn_on_failure(solution: Solution, inputs: PyTree) -> Solution:
@@ -87,11 +89,11 @@ def set_up(task: Task, options: Options) -> tuple[Task, Callable[[PyTree], PyTre
 def search(
     task: Task,
     options: Options,
-    launch: stages.Launch | None = None,
+    stage: stages.Stage | stages.Launch | None = None,
     gram: Gram | None = None,
     watched: bool = False,
-) -> tuple[Solution, stages.Launch | None]:
-    """Solve on constants. With stand-ins, also take and return what a path hands on."""
+) -> tuple[Solution, Any]:
+    """Solve on constants. With stand-ins, go on from a `stage` or a launch, and return the last."""
     task, restore = set_up(task, options)
     (problem, method, start), rules, plan = task, options.rules(task, watched), options.plan(task)
     if options.plain:
@@ -101,14 +103,17 @@ def search(
         )
         found = plain.solve(*inner, lifted(problem, start), rules.tol, rules.max_iter, rules.watch)
     elif plan:
-        launch, gram = (launch, gram) if launch else stages.launch(problem, task.x0, plan)
-        wanted = options.free is not None or options.is_free
-        found, launch = stages.solve(problem, method, plan, rules, launch, gram, wanted)
+        stage, gram = (stage, gram) if stage else stages.launch(problem, task.x0, plan)
+        if isinstance(stage, stages.Launch):
+            wanted = options.free is not None or options.is_free
+            stage = stages.begin(problem, method, stage, wanted)
+        stage = stages.solve(problem, method, plan, rules, stage, gram, options.stage)
+        found = stage.solution
     else:
         found, _ = loop.solve(problem, method, lifted(problem, start), rules)
     state = found.state._replace(x=restore(found.x), d=restore(found.state.d))
     status = jnp.where(is_valid(options), found.status, Status.NON_FINITE.value)
-    return found._replace(x=state.x, state=state, status=status), launch
+    return found._replace(x=state.x, state=state, status=status), stage
 
 
 @vectors.standard_promotion()
@@ -127,18 +132,35 @@ def differentiable(task: Task, options: Options, found: Solution) -> Solution:
     return found if task.problem.psi._has_value else SolutionOfProx(*found)
 
 
+def _solve(task: Task, options: Options) -> Solution:
+    """Outside a trace, a stage is compiled only once a solve reaches it, which few do."""
+    if options.progress or is_traced((task, options, jax.device_put(0))) or not is_wide(task.x0):
+        return compiled(_minimize, task, options, None)[0]
+    number, stage = 0, None
+    while True:
+        solution, stage = compiled(_minimize, task, options._replace(stage=number), stage)
+        if stage is None or not any(status_codes(solution.status)):
+            return solution
+        number += 1
+
+
 @vectors.standard_promotion()
-def _minimize(task: Task, options: Options) -> Solution:
+def _minimize(
+    task: Task, options: Options, stage: stages.Stage | None
+) -> tuple[Solution, stages.Stage | None]:
+    """The solution, and the stage from which to go on if the plan has more."""
     constants = lax.stop_gradient((task, options))
-    if not options.progress:
-        if has_sets(options.plan(set_up(task, options)[0])):
-            found = call(lambda c: search(*c)[0], constants, batched=batching.one_by_one, x64=True)
-        else:
-            found = batching.in_pieces(lambda c: search(*c)[0], constants)
-        return differentiable(task, options, found)
-    # One bar follows the whole batch.
-    found = call(lambda task, options: search(task, options, watched=True)[0], *constants, x64=True)
-    solution = differentiable(task, options, found)
-    total = jnp.int32(options.max_iter)
-    progress.report(total, solution.iterations, solution.value, solution.residual, last=True)
-    return solution
+    if options.progress:  # one bar follows the whole batch
+        found = call(
+            lambda task, options: search(task, options, watched=True)[0], *constants, x64=True
+        )
+        solution = differentiable(task, options, found)
+        total = jnp.int32(options.max_iter)
+        progress.report(total, solution.iterations, solution.value, solution.residual, last=True)
+        return solution, None
+    if has_sets(plan := options.plan(set_up(*constants)[0])):
+        found, stage = call(search, *constants, stage, batched=batching.one_by_one, x64=True)
+        stage = None if options.stage in (None, len(plan)) else stage
+    else:
+        found = batching.in_pieces(lambda both: search(*both)[0], constants)
+    return differentiable(task, options, found), stage

@@ -64,7 +64,7 @@ class Matrix(Operator):
         """For each column j, sum_i weights_i |A_ij - centre_j|²."""
         raise NotImplementedError
 
-    def columns(self, chosen: Array | None) -> Array | None:
+    def dense_columns(self, chosen: Array | None) -> Array | None:
         """Some distinct columns, or all, as a dense array; None if they cannot be had.
 
         For an index past the end, any column will do.

@@ -52,7 +52,7 @@ class Columns(NamedTuple):
         (m, n), w = self.A.shape, self.coefficients(x)
         size = n + self.intercept if chosen is None else len(chosen)
         real = not any(map(jnp.iscomplexobj, jax.tree.leaves((x, self.A))))
-        if not real or m * size > BLOCK or (B := self.A.columns(chosen)) is None:
+        if not real or m * size > BLOCK or (B := self.A.dense_columns(chosen)) is None:
             return None
         mean = jnp.zeros(n, w.dtype) if mean is None else mean
         if chosen is None:

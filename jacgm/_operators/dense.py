@@ -75,9 +75,9 @@ class Dense(Matrix):
 
     def take_columns(self, ranks: Array, columns: int, share: float) -> tuple[Matrix, Array]:
         _, chosen = lax.top_k(ranks, columns)
-        return self._replace(values=self.columns(chosen)), chosen
+        return self._replace(values=self.dense_columns(chosen)), chosen
 
-    def columns(self, chosen: Array | None) -> Array:
+    def dense_columns(self, chosen: Array | None) -> Array:
         if chosen is None:
             return self.values
         # Indices for each row, because XLA would gather whole columns into a transposed copy.

@@ -48,7 +48,7 @@ class _ByColumns(Matrix):
         product = self._add_up(Chunks.gather, jnp.conj(r), self.shape[1])
         return vectors.cast_like(jnp.conj(product), like)
 
-    def columns(self, chosen: Array | None) -> Array:
+    def dense_columns(self, chosen: Array | None) -> Array:
         m, n = self.shape
         chosen = jnp.arange(n) if chosen is None else chosen
         slots = jnp.full(n, len(chosen)).at[chosen].set(jnp.arange(len(chosen)), mode="drop")

@@ -10,6 +10,7 @@ from jax import Array
 from jacgm._operators import Dense, Matrix
 from jacgm._problem import Problem
 from jacgm._support.arrays import PyTree
+from jacgm.prox._base import Sparsifier
 
 # With fewer entries than this, a product costs less than the rest of a trial.
 _LEAST_ENTRIES = 100_000
@@ -43,6 +44,11 @@ def has_sets(plan: Plan) -> bool:
     return any(level.columns for level in plan)
 
 
+def is_wide(x: PyTree) -> bool:
+    """Whether x has enough rows for a working set to pay, as far as can be told before tracing."""
+    return any(v.shape[:1] >= (_LEAST_COLUMNS,) for v in jax.tree.leaves(x))
+
+
 def can_select(problem: Problem, x: PyTree, insist: bool) -> bool:
     """Whether a working set is likely to have room, or if the user does `insist`, possible."""
     psi, w = problem.coefficient_penalty, _real_coefficients(problem, x)
@@ -63,7 +69,9 @@ def make_plan(problem: Problem, x: PyTree, insist: bool) -> Plan:
     if A.selectable >= _LEAST_ENTRIES and gram_pays(n) and not insist:
         return (Level(None, 1.0, gram=True),)
     # A set shortens the rest of a trial too, so it pays sooner.
-    large = 2 * A.selectable * (w.size // n) >= _LEAST_ENTRIES and n >= _LEAST_COLUMNS
+    large = 2 * A.selectable * (w.size // n) >= _LEAST_ENTRIES and is_wide(w)
+    # A sparse set gains by leaving out the unlikely columns, and at a bound none is unlikely.
+    large &= isinstance(A, Dense) or isinstance(psi, Sparsifier)
     if insist or (large and can_select(problem, x, False)):
         return tuple(Level(*step, gram_pays(step[0])) for step in _ladder(A, psi._group_size))
     return ()
@@ -85,7 +93,7 @@ def _ladder(A: Matrix, group: int) -> list[tuple[int, float]]:
         return [(max(int(n * _LARGEST_SHARE / 2), 1), 2 * _LARGEST_SHARE)]
     # A lasso has at most m non-zeros, and a group lasso m groups.
     last = max(min(int(n * _LARGEST_SHARE), -(-m * group // 128) * 128), 1)
-    first = last if last < 512 or m * last < _LEAST_ENTRIES else 256
+    first = last if last <= _MOST_GRAM_COLUMNS else 256
     sizes = {first, last} | ({math.isqrt(first * last)} if last > 8 * first else set())
     # Seconds of compiling are not repaid by a level that is only a few times faster than no set.
     return [

@@ -53,23 +53,23 @@ def solve(
     method: Method,
     plan: Plan,
     rules: Rules,
-    start: Launch,
+    stage: Stage,
     gram: Gram | None,
-    wanted: Numeric,
+    only: int | None,
 ) -> Stage:
-    """Solve from `start`, through the stand-ins if they are `wanted`."""
+    """Go through each level and then the whole problem, or through `only` one of these."""
     if gram is not None:
-        found, point = _stand_in(problem, gram, method, rules, start.point)
+        found, point = _stand_in(problem, gram, method, rules, stage.launch.point)
         return Stage(found, _launch_at(problem, point))
-    stage = begin(problem, method, start, wanted)
-    for level in plan:
-        stage = _through(problem, method, level, level == plan[-1], rules, stage)
-    unfinished = stage.solution.status != Status.CONVERGED
+    for number, level in enumerate(plan):
+        if only in (None, number):
+            stage = _through(problem, method, level, level == plan[-1], rules, stage)
+    unfinished = only in (None, len(plan)) and stage.solution.status != Status.CONVERGED
     return once(unfinished, lambda stage: finish(problem, method, rules, stage), stage)
 
 
 def begin(problem: Problem, method: Method, start: Launch, wanted: Numeric) -> Stage:
-    """The stage before any work."""
+    """The stage before any work. Unless the sets are `wanted`, it skips them."""
     x, value = start.point.x, problem.value(start.point)
     finite = jnp.isfinite(vectors.largest(start.gradient))
     sound = wanted & is_valid((problem, method)) & finite & ~jnp.isnan(value)

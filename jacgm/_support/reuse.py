@@ -16,11 +16,11 @@ _SMALL_BATCH = 64
 
 
 def reusing(solve: Callable[..., PyTree], attach: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
-    """`compiled(solve, *inputs)`. `attach(*inputs, result)` gives a result its derivatives."""
+    """`solve(*inputs)`, which is compiled. `attach(*inputs, result)` gives its derivatives."""
     if not is_traced(inputs) or is_traced(jax.device_put(0)):  # the latter means under `jit`
-        return compiled(solve, *inputs)
+        return solve(*inputs)
     leaves, structure = jax.tree.flatten(lax.stop_gradient(inputs))
-    found = _on_constants(lambda *v: compiled(solve, *jax.tree.unflatten(structure, v)), *leaves)
+    found = _on_constants(lambda *v: solve(*jax.tree.unflatten(structure, v)), *leaves)
     return compiled(attach, *inputs, found)
 
 

@@ -60,7 +60,7 @@ class _Linear(Penalty):
         require_real(self, x)
         return _spread(self.a, x, f"{type(self).__name__}: a")
 
-    def _excess(self, x: PyTree) -> tuple[Array, Array]:
+    def _overshoot(self, x: PyTree) -> tuple[Array, Array]:
         """<a, x> - b, and how much of that rounding explains."""
         a, v = self._normal(x), flatten(x)[0]
         return vectors.dot(a, v) - self.b, tolerance(x) * vectors.norm(a) * vectors.norm(v)
@@ -83,7 +83,7 @@ class Halfspace(_Linear):
     """
 
     def _value(self, x: PyTree) -> Array:
-        excess, rounding = self._excess(x)
+        excess, rounding = self._overshoot(x)
         return indicator(excess <= rounding)
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
@@ -102,7 +102,7 @@ class Hyperplane(_Linear):
         yield from super()._conditions()
 
     def _value(self, x: PyTree) -> Array:
-        excess, rounding = self._excess(x)
+        excess, rounding = self._overshoot(x)
         return indicator(jnp.abs(excess) <= rounding)
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
@@ -213,7 +213,7 @@ class Affine(Penalty):
         rtol = 4 * vectors.epsilon(self.A) * max(self.A.shape) ** 0.5
         return self._replace(_inverse=jnp.linalg.pinv(self.A / lengths[:, None], rtol) / lengths)
 
-    def _excess(self, x: PyTree) -> Array:
+    def _overshoot(self, x: PyTree) -> Array:
         require_array(self, x, complex_ok=True)
         if jnp.iscomplexobj(self.A) and not jnp.iscomplexobj(x):
             raise TypeError("Affine: a complex A needs a complex x")
@@ -225,12 +225,12 @@ class Affine(Penalty):
 
     def _value(self, x: PyTree) -> Array:
         rounding = tolerance(x) * jnp.linalg.norm(self.A, axis=1) * vectors.norm(x)
-        return indicator(rounding >= jnp.abs(self._excess(x)).T)
+        return indicator(rounding >= jnp.abs(self._overshoot(x)).T)
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
         inverse = self._unpack()._inverse
 
         def project(v: Array) -> Array:
-            return v - jnp.matmul(jnp.asarray(inverse), self._excess(v), precision="highest")
+            return v - jnp.matmul(jnp.asarray(inverse), self._overshoot(v), precision="highest")
 
         return _refined(project, x, jnp.all(self.b == 0))

@@ -34,7 +34,7 @@ def _shrunk_norms(count: int, labels: Array, squares: Array, give: Array) -> Arr
     """
     sums = functools.partial(jax.ops.segment_sum, segment_ids=labels, num_segments=count)
 
-    def improve(last: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(last: tuple[Array, Array]) -> tuple[Array, Array]:
         width = last[-1][labels] + give
         square, rate = sums(squares / width**2), sums(squares / width**2 / width)
         step = square * (jnp.sqrt(square) - 1) / vectors.positive_or(rate)
