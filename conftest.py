@@ -33,11 +33,11 @@ def dtype(request):
 
 @pytest.fixture
 def compilations():
-    """A list that gains an entry for each compilation."""
+    """A list that gains the name of each program that is compiled."""
     seen = []
 
-    def listen(event, *_, **__):
-        seen.extend([event] * event.endswith("backend_compile_duration"))
+    def listen(event, *_, fun_name="", **__):
+        seen.extend([fun_name] * event.endswith("backend_compile_duration"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen

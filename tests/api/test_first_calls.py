@@ -72,20 +72,8 @@ def test_with_the_persistent_cache_a_second_process_compiles_nothing(tmp_path):
     assert compiled > 0 and again == 0 and found >= compiled
 
 
-@pytest.fixture
-def compiled_names():
-    names = []
-
-    def listen(event, _, fun_name="", **__):
-        names.extend([fun_name] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 @pytest.mark.core
-def test_outside_jit_a_batch_and_a_gradient_use_the_compiled_solve(compiled_names):
+def test_outside_jit_a_batch_and_a_gradient_use_the_compiled_solve(compilations):
     A, b = regression(21, 5)
 
     def fit(lam):
@@ -93,7 +81,7 @@ def test_outside_jit_a_batch_and_a_gradient_use_the_compiled_solve(compiled_name
 
     alone, weights = fit(1.0), jnp.array([1.0, 7.0, jnp.nan])
     batch, slope = jax.vmap(fit)(weights), jax.grad(lambda lam: fit(lam).x.sum())(1.0)
-    assert compiled_names.count("jit(_minimize)") == 1
+    assert compilations.count("jit(_minimize)") == 1
     assert_array_equal(batch.x[0], alone.x)
     assert_allclose(slope, -np.linalg.solve(A.T @ A + np.eye(5), alone.x).sum())
     together = jax.jit(jax.vmap(fit))(weights)
