@@ -160,7 +160,7 @@ def test_data_is_an_argument_and_the_program_calls_no_host(kind, monkeypatch):
         programs.append(jax.jit(fn).lower(*args))
         return fn(*args)
 
-    monkeypatch.setattr(jacgm._support.reuse, "compiled", record)
+    monkeypatch.setattr(jacgm._api.solve, "compiled", record)
     minimize(f, jnp.zeros(40), psi)
     text = programs[0].as_text()
     assert "callback" not in text
