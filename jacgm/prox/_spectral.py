@@ -23,8 +23,15 @@ Rule = Callable[[Array, Array], tuple[Array, Array]]
 _product = functools.partial(jnp.matmul, precision="highest")
 
 
+def _upright(x: Array) -> tuple[Array, vectors.Map]:
+    """x with no more columns than rows, which LAPACK decomposes faster; and the way to and fro."""
+    turn = jnp.transpose if x.shape[0] < x.shape[1] else jnp.asarray
+    return turn(x), turn
+
+
 def _nuclear_norm(owner: Penalty, x: PyTree) -> Array:
-    return jnp.sum(jnp.linalg.svdvals(require_array(owner, x, complex_ok=True, ndim=2)))
+    tall, _ = _upright(require_array(owner, x, complex_ok=True, ndim=2))
+    return jnp.sum(jnp.linalg.svdvals(tall))
 
 
 def _divided_differences(old: Array, new: Array, active: Array) -> Array:
@@ -40,18 +47,18 @@ def _quotient(new: Array, old: Array, active: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _map_singular_values(rule: Rule, x: Array, parameter: Array) -> Array:
+    x, turn = _upright(x)
     U, s, Vh = jnp.linalg.svd(x, full_matrices=False)
-    return _product(U * rule(s, parameter)[0], Vh)
+    return turn(_product(U * rule(s, parameter)[0], Vh))
 
 
 @_map_singular_values.defjvp
 @vectors.standard_promotion()
 def _map_singular_values_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (x, parameter), (dx, d_parameter) = primals, tangents
-    if wide := x.shape[0] < x.shape[1]:
-        x, dx = x.T, dx.T
+    x, turn = _upright(x)
     U, s, Vh = jnp.linalg.svd(x, full_matrices=False)
-    turned = _product(dx, Vh.conj().T)
+    turned = _product(turn(dx), Vh.conj().T)
     core = _product(U.conj().T, turned)
     ds = jnp.diagonal(core).real
     new, d_new, active = jax.jvp(rule, (s, parameter), (ds, d_parameter), has_aux=True)
@@ -59,9 +66,9 @@ def _map_singular_values_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tup
     symmetric = (core + core.conj().T) / 2
     inner = _divided_differences(s, new, active) * symmetric + jnp.diag(d_new - active * ds)
     inner += _quotient(new[:, None] + new, s[:, None] + s, active) * (core - symmetric)
-    outer = (turned - _product(U, core)) * _quotient(new, s, active)
-    y, dy = _product(U * new, Vh), _product(_product(U, inner) + outer, Vh)
-    return (y.T, dy.T) if wide else (y, dy)
+    kept = _quotient(new, s, active)  # of the part of `turned` that is outside the range of U
+    dy = _product(_product(U, inner - core * kept) + turned * kept, Vh)
+    return turn(_product(U * new, Vh)), turn(dy)
 
 
 def _shrink(s: Array, threshold: Array) -> tuple[Array, Array]:
