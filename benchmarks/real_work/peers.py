@@ -63,7 +63,18 @@ def for_fit(fit):
         estimator.fit(A, y)
         return estimator.coef_.T.reshape(fit.shape), np.reshape(estimator.intercept_, fit.shape[1:])
 
-    return {k: lambda tol, make=make: solve(make(tol)) for k, make in estimators(fit).items()}
+    def solve_centred(estimator):
+        """The others centre on their own. Without it, skglm takes hundreds of times as long."""
+        mean, level = A.mean(0), y.mean(0)
+        w = estimator.set_params(fit_intercept=False).fit(A - mean, y - level).coef_.T
+        return w, level - mean @ w
+
+    centre = fit.family == "squares" and isinstance(A, np.ndarray)
+    ways = {"skglm": solve_centred} if centre else {}
+    return {
+        name: lambda tol, way=ways.get(name, solve), make=make: way(make(tol))
+        for name, make in estimators(fit).items()
+    }
 
 
 def soft_impute(fit, tol):
