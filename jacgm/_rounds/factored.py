@@ -148,12 +148,14 @@ class _Walk(NamedTuple):
         move, change: from x, and what that adds to the gradient.
         parked: for an entry that is held on a kink, an input that the prox puts there; else NaN.
         free: the entries that are off their kinks.
+        horizon: a kink counts as met within this many times the way to the nearest.
     """
 
     move: Array
     change: Array
     parked: Array
     free: Array
+    horizon: Array
     last: Solved
     damping: Array
     gain: Array
@@ -164,7 +166,9 @@ class _Walk(NamedTuple):
 def minimise(model: Model, H: Array, passes: Array) -> Step:
     """Take Newton steps on the model until its face stays the same, in at most so many `passes`.
 
-    A step that meets a kink ends there, and the entry is held until a step is whole.
+    A step that meets a kink ends there, and the entry is held until a step is whole. The
+    first face may have far too many entries, so until then each step holds them from twice as far.
+    The model may rise meanwhile, but it falls from there on, so no face comes twice.
     """
     f, x, no, eps = model.at.f, model.x, jnp.asarray(False), vectors.epsilon(model.like)
     # Rounding the data tilts a flat direction. A product's own rounding has no part along one.
@@ -191,14 +195,15 @@ def minimise(model: Model, H: Array, passes: Array) -> Step:
         (entering,) = vectors.reduce(
             [near.entering(face, x + move, model.gradient + change, doubt)]
         )
-        # All that have just left their kinks and turn back are held at once.
-        hit = (reach <= share) | ((reach < 1) & ~walk.free & (step * (start - walk.move) < 0))
+        turning = ~walk.free & (step * (start - walk.move) < 0)  # back to a kink that it just left
+        hit = (reach <= share) | ((reach < 1) & (turning | (reach <= walk.horizon * share)))
         parked = jnp.where(hit, parked, jnp.where(face.free, jnp.nan, v))
         return _Walk(
             move,
             change,
             jnp.where(share < 1, parked, jnp.nan),
             face.free & ~hit,
+            walk.horizon * jnp.where(share < 1, 2, ~solved.damped),
             solved._replace(step=None, resolved=solved.resolved & walk.last.resolved),
             walk.damping * jnp.where(solved.damped, 1, RAISE),
             gain=walk.gain + share * gain,
@@ -212,6 +217,7 @@ def minimise(model: Model, H: Array, passes: Array) -> Step:
         zero,
         zero + jnp.nan,
         x != 0,
+        zero[0] + 1,
         none,
         least_damping(model),
         zero[0],

@@ -16,7 +16,7 @@ from jacgm._rounds import curvature, factored, look, pace, search, variables, ve
 from jacgm._rounds.model import best_precision
 from jacgm._rounds.rules import Rules
 from jacgm._support import vectors
-from jacgm._support.arrays import PyTree
+from jacgm._support.arrays import Numeric, PyTree
 from jacgm._support.control import choose, in_kernels, once, packed_loop
 from jacgm._support.module import unpacked
 from jacgm.losses._base import Point
@@ -76,13 +76,18 @@ def solve(
     memory = look.begin(setting, problem, x)
     review, number = verdict.begin(memory.probed.flatness.dtype), -jnp.int32(run.status != RUNNING)
     end = packed_loop(
-        lambda r, _: in_kernels((r.number >= 0) & ~(rules.rough & (r.number > 0))),
+        lambda r, _: in_kernels((r.number == 0) | ((r.number > 0) & ~_is_enough(rules, r.run))),
         lambda r, psi: _round(setting, problem._replace(psi=psi), method, r),
         Round(run, memory, review, pace.begin(rules), jnp.ones_like(run.value), number),
         problem.psi,
     )
     point = end.run.state.x
     return _solution(rules, method, end), point if gram is None else problem.f._lift(point.x)
+
+
+def _is_enough(rules: Rules, run: Run) -> Numeric:
+    """A rough solve ends with the first round that shows which entries are 0."""
+    return rules.rough is not False and rules.rough & ~pace.is_crowded(run)
 
 
 def _origin(problem: Problem, run: Run) -> tuple[Array, Run]:

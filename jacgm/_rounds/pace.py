@@ -56,6 +56,11 @@ def following(
     return Pace(patience, vectors.finite_or_zero(length).astype(old.length.dtype))
 
 
+def is_crowded(run: Run) -> Array:
+    """Whether the last step moved more of the entries than a working set has `ROOM` for."""
+    return run.stride.moving > ROOM * vectors.real_size(run.state.x.x)
+
+
 def advance(
     problem: Problem,
     method: Method,
@@ -80,7 +85,7 @@ def advance(
         short = stride.quiet & ((run.search.L >= run.state.L) | (rules.rescale & (start == 0)))
         short |= ~stride.murky & (stride.length <= pace.length * stride.size)
         short |= rules.rough & (stride.length <= _ROUGH_FALL * stride.longest)
-        crowded = rules.rough & (stride.moving > ROOM * vectors.real_size(run.state.x.x))
+        crowded = rules.rough & is_crowded(run)
         return (done < length) & ((done == 0) | ~(steady | short) | crowded)
 
     def watch(run: Run) -> None:

@@ -14,7 +14,7 @@ class Rules(NamedTuple):
     Attributes:
         last_tol: the tolerance once rounding has ended all progress.
         rescale, newton: whether the metric may follow the curvature, and Newton points be kept.
-        rough: for a working set, whether to stop, as `MAX_ITER`, after the first round.
+        rough: for a working set, whether to stop, as `MAX_ITER`, once it shows the support.
         sizes, by_columns: the metric otherwise, as in `fixed_metric`.
         watch: called before each trial with the iterations, F, the residual and a clock.
     """

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import nnls
 from sklearn import datasets, linear_model
 
 from jacgm import losses, minimize, prox
@@ -163,3 +164,13 @@ def test_products_in_blocks_are_those_of_the_whole():
         solution = minimize(f, (jnp.zeros(90), 0.0))
     exact = np.linalg.lstsq(np.c_[np.float64(A), np.ones(len(A))], b)[0]
     assert solution.converged and relative_error(np.hstack(solution.x), exact) < 1e-3
+
+
+def test_a_face_with_far_too_many_entries_loses_them_together():
+    rng = np.random.default_rng(0)
+    A, b = 1 + 0.01 * rng.normal(size=(40, 120)), 1 + 0.03 * rng.normal(size=40)
+    solution = minimize(losses.LeastSquares(A, b), jnp.zeros(120), prox.NonNegative())
+    exact = nnls(A, b)[0]
+    assert solution.converged and relative_error(solution.x, exact) < 2e-6
+    # The method spreads x over all columns. To drop them singly takes two proxes each.
+    assert solution.counts.prox < np.sum(exact == 0)

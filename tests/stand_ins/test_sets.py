@@ -132,3 +132,11 @@ def test_a_cross_validation_in_float32_whose_supports_use_up_the_rows():
         pull = (y - B @ w - c)[rows] @ B[rows] / weights[-1]
         assert np.count_nonzero(w) > 110 and abs(pull).max() < 1.02
         assert_allclose(pull[w != 0], np.sign(w[w != 0]), atol=0.02)
+
+
+def test_nearly_parallel_columns_crowd_a_set_but_do_not_outgrow_it(stages):
+    rng = np.random.default_rng(0)
+    B, b = 1 + 0.01 * rng.normal(size=(100, 1100)), 1 + 0.03 * rng.normal(size=100)
+    solution = minimize(losses.LeastSquares(B, b), jnp.zeros(1100), prox.NonNegative())
+    assert_ends_in_a_set(solution, stages)
+    assert relative_error(solution.x, scipy.optimize.nnls(B, b)[0]) < 2e-6
