@@ -1,5 +1,7 @@
 """The specialists for each kind of fit, as functions from a tolerance to (w, c)."""
 
+from functools import partial
+
 import celer
 import numpy as np
 import pylops
@@ -59,22 +61,16 @@ def for_fit(fit):
     softmax = fit.family == "softmax"
     A, y = (fit.A, fit.y.argmax(1)) if softmax else (by_columns(fit.A), fit.y)
 
-    def solve(estimator):
-        estimator.fit(A, y)
+    def solve(name, make, tol):
+        if name == "skglm" and fit.family == "squares" and isinstance(A, np.ndarray):
+            # The others centre on their own. Without that, it takes hundreds of times as long.
+            mean, level = A.mean(0), y.mean(0)
+            w = make(tol).set_params(fit_intercept=False).fit(A - mean, y - level).coef_.T
+            return w, level - mean @ w
+        estimator = make(tol).fit(A, y)
         return estimator.coef_.T.reshape(fit.shape), np.reshape(estimator.intercept_, fit.shape[1:])
 
-    def solve_centred(estimator):
-        """The others centre on their own. Without it, skglm takes hundreds of times as long."""
-        mean, level = A.mean(0), y.mean(0)
-        w = estimator.set_params(fit_intercept=False).fit(A - mean, y - level).coef_.T
-        return w, level - mean @ w
-
-    centre = fit.family == "squares" and isinstance(A, np.ndarray)
-    ways = {"skglm": solve_centred} if centre else {}
-    return {
-        name: lambda tol, way=ways.get(name, solve), make=make: way(make(tol))
-        for name, make in estimators(fit).items()
-    }
+    return {name: partial(solve, name, make) for name, make in estimators(fit).items()}
 
 
 def soft_impute(fit, tol):
