@@ -77,6 +77,14 @@ def test_a_long_trend_filter(dtype):
 
 
 @pytest.mark.slow
+def test_total_variation_by_its_dual_on_many_signals():
+    by_dual = jax.jit(prox.Composed(prox.L1(0.5), np.diff(np.eye(127), axis=0)).prox)
+    direct = jax.jit(prox.TV1D(0.5).prox)
+    for v in np.random.default_rng(0).normal(size=(50, 127)):
+        assert_allclose(by_dual(v), direct(v), atol=1e-12)
+
+
+@pytest.mark.slow
 def test_a_banded_function_is_factored_in_linear_time():
     y = trend(1500)[0]
     psi = prox.Composed(prox.NonNegative(), jnp.diff)

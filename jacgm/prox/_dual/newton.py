@@ -95,7 +95,7 @@ def _direction(stack: Stack, T: Array, bend: Map, gradient: Array, band: int | N
     found = conjugate_gradients(
         apply, force, 1, lambda it: (it.square > goal) & (it.steps < _MOST_PRODUCTS)
     )
-    return found.answer * jnp.sqrt(T)
+    return found.answer * jnp.sqrt(T) + 0 * goal  # NaN, and not 0, if the factor is
 
 
 class _Search(NamedTuple):
@@ -151,7 +151,7 @@ def solve(task: Task, p: Array, band: int | None, max_iter: int) -> tuple[Answer
         zero, one = jnp.zeros_like(gain), jnp.ones_like(gain)
         begun = _Search(zero, one, zero, one, gain, here.u, here.p, here.p, jnp.int32(0))
         end = packed_loop(is_steep, search, begun)
-        secants = jnp.minimum(vectors.ratio(end.farthest - here.p, change), 1 / stack.flat(steps))
+        secants = jnp.clip(vectors.ratio(end.farthest - here.p, change), 0, 1 / stack.flat(steps))
         secants = jnp.maximum((1 - end.share) * it.secants, secants * (end.share < 1))
         z, image = it.z + end.share * d, it.image + end.share * change
 
@@ -173,7 +173,7 @@ def solve(task: Task, p: Array, band: int | None, max_iter: int) -> tuple[Answer
             arrived & met & (settled | stalled),
             arrived & refuted & stack.constrains,
             ~jnp.isfinite(gain + residual),
-            stalled | (it.steps + 1 >= min(max_iter, _MOST_STEPS + 2 * len(p))),
+            it.steps + 1 >= min(max_iter, _MOST_STEPS + 2 * len(p)),
         )
         same = it._replace(z=z, image=image, secants=secants, steps=it.steps + 1, status=status)
         stiffness = jnp.minimum(_GROWTH * it.stiffness, stiffest)
