@@ -178,4 +178,5 @@ def minimise(system: System, memory: Probed, limits: Limits) -> tuple[Step, Prob
         products=1 + it.steps,
         proxes=jnp.int32(2),
     )
-    return step, memory, due & ~step.sure
+    # A step that crosses kinks is on the wrong face, which may well be flat.
+    return step, memory, (due & ~step.sure) | ((it.flatness < limits.flatness) & ~step.cut)

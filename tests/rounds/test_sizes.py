@@ -101,3 +101,11 @@ def test_the_solution_and_its_derivative(name, family, size):
     (x, slope, converged), ahead, behind = map(both, (0.0, 1e-5, -1e-5))
     assert converged and relative_error(x, ravel_pytree(expected)[0]) < 1e-7
     assert_allclose(slope, (ahead[0] - behind[0]) / 2e-5, atol=1e-3 * abs(slope).max())
+
+
+def test_a_face_is_factored_as_soon_as_a_step_finds_it_flat():
+    problem, x0, expected = planted("KL", "elementwise", FEW + 1)
+    f, psi = problem(0.0)
+    solution = minimize(f, x0, psi, tol=1e-8)
+    assert solution.converged and relative_error(solution.x, expected) < 1e-7
+    assert solution.iterations < 60  # by conjugate gradients, over 100
