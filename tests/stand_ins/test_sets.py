@@ -111,7 +111,7 @@ def test_a_support_that_outgrows_its_set_gives_one_result_with_and_without_jit(s
     assert relative_error(staged.x, fit.fit(A, Y[:, 0]).coef_) < 2e-6
     whole = jax.jit(solve)(f)
     assert (whole.iterations, whole.counts) == (staged.iterations, staged.counts)
-    assert_allclose(whole.x, staged.x, atol=1e-12)
+    assert_allclose(whole.x, staged.x, atol=1e-9)  # as far as one rounding of y moves x
 
 
 def test_a_cross_validation_in_float32_whose_supports_use_up_the_rows():
