@@ -10,7 +10,7 @@ from jax import Array
 from jacgm._operators import Dense, Matrix
 from jacgm._problem import Problem
 from jacgm._support.arrays import PyTree
-from jacgm.prox._base import Sparsifier
+from jacgm.prox._base import Penalty, Sparsifier
 
 # With fewer entries than this, a product costs less than the rest of a trial.
 _LEAST_ENTRIES = 100_000
@@ -20,6 +20,8 @@ _MOST_GRAM_COLUMNS = 768
 _LARGEST_SHARE = 1 / 4
 # With fewer columns than this, that share has too little room for a support to grow in.
 _LEAST_COLUMNS = 512
+# A set of this many columns stays in the cache, and is factored in about a millisecond.
+_SMALL_SET = 256
 
 
 class Level(NamedTuple):
@@ -73,7 +75,7 @@ def make_plan(problem: Problem, x: PyTree, insist: bool) -> Plan:
     # A sparse set gains by leaving out the unlikely columns, and at a bound none is unlikely.
     large &= isinstance(A, Dense) or isinstance(psi, Sparsifier)
     if insist or (large and can_select(problem, x, False)):
-        return tuple(Level(*step, gram_pays(step[0])) for step in _ladder(A, psi._group_size))
+        return tuple(Level(*step, gram_pays(step[0])) for step in _ladder(A, psi))
     return ()
 
 
@@ -86,14 +88,16 @@ def _real_coefficients(problem: Problem, x: PyTree) -> Array | None:
     return leaves[0] if real and all(v.ndim < leaves[0].ndim for v in leaves[1:]) else None
 
 
-def _ladder(A: Matrix, group: int) -> list[tuple[int, float]]:
+def _ladder(A: Matrix, psi: Penalty) -> list[tuple[int, float]]:
     m, n = A.shape
     if not isinstance(A, Dense):
         # Long columns are the likeliest to be picked, so the storage outgrows the count.
         return [(max(int(n * _LARGEST_SHARE / 2), 1), 2 * _LARGEST_SHARE)]
     # A lasso has at most m non-zeros, and a group lasso m groups.
-    last = max(min(int(n * _LARGEST_SHARE), -(-m * group // 128) * 128), 1)
-    first = last if last <= _MOST_GRAM_COLUMNS else 256
+    last = max(min(int(n * _LARGEST_SHARE), -(-m * psi._group_size // 128) * 128), 1)
+    # Under bounds alone a large support is mostly an exact fit, which all the columns make easier.
+    last = last if isinstance(psi, Sparsifier) else min(last, _SMALL_SET)
+    first = last if last <= _MOST_GRAM_COLUMNS else _SMALL_SET
     sizes = {first, last} | ({math.isqrt(first * last)} if last > 8 * first else set())
     # Seconds of compiling are not repaid by a level that is only a few times faster than no set.
     return [

@@ -89,6 +89,13 @@ def test_an_exact_fit_under_bounds_does_not_chase_its_rounding():
     assert relative_error(A @ solution.x, b) < 1e-6 and solution.x.min() >= 0
 
 
+def test_an_exact_fit_with_a_large_support_is_left_to_the_whole_matrix():
+    B = np.random.default_rng(1).normal(size=(500, 2501))
+    solution = minimize(losses.LeastSquares(B[:, 1:], B[:, 0]), jnp.zeros(2500), prox.NonNegative())
+    assert solution.converged and solution.iterations < 400
+    assert relative_error(B[:, 1:] @ solution.x, B[:, 0]) < 1e-6 and solution.x.min() >= 0
+
+
 def test_a_box_whose_bounds_are_0_on_either_side_or_on_neither(stages):
     signs, b = np.where(np.arange(1600) % 2, 1, -1), POSITIVE[::-1, 0] ** 3
     lower, upper = np.minimum(0.05 * signs, 0), np.maximum(0.05 * signs, 0)
