@@ -108,17 +108,21 @@ def test_a_box_whose_bounds_are_0_on_either_side_or_on_neither(stages):
 
 
 def test_a_support_that_outgrows_its_set_gives_one_result_with_and_without_jit(stages):
-    def solve(f):
-        return minimize(f, jnp.zeros(1600), prox.ElasticNet(1.0, 100.0))
+    def solve(f, tol):
+        return minimize(f, jnp.zeros(1600), prox.ElasticNet(1.0, 100.0), tol=tol)
 
+    # Conjugate gradients magnify rounding until it decides a backtrack. So the work is compared
+    # on a solve that ends with their first step, and the answers on a precise one.
     f = losses.LeastSquares(A, Y[:, 0])
-    staged = solve(f)
+    staged = solve(f, 0.1)
     assert staged.converged and stages() == 2 and np.count_nonzero(staged.x) > 128
-    fit = ElasticNet(101 / 50, l1_ratio=1 / 101, fit_intercept=False, tol=1e-13, max_iter=10**5)
-    assert relative_error(staged.x, fit.fit(A, Y[:, 0]).coef_) < 2e-6
-    whole = jax.jit(solve)(f)
+    whole = jax.jit(solve)(f, 0.1)
     assert (whole.iterations, whole.counts) == (staged.iterations, staged.counts)
-    assert_allclose(whole.x, staged.x, atol=1e-9)  # as far as one rounding of y moves x
+
+    fit = ElasticNet(101 / 50, l1_ratio=1 / 101, fit_intercept=False, tol=1e-14, max_iter=10**5)
+    exact = fit.fit(A, Y[:, 0]).coef_
+    for solution in solve(f, 1e-10), jax.jit(solve)(f, 1e-10):
+        assert solution.converged and relative_error(solution.x, exact) < 2e-10
 
 
 def test_a_cross_validation_in_float32_whose_supports_use_up_the_rows():
