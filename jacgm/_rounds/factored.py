@@ -7,7 +7,7 @@ which runs along them to a kink.
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jacgm._rounds import ridge
 from jacgm._rounds.model import CLEAR, Face, Model, Step
+from jacgm._rounds.verdict import default_tolerance
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
 from jacgm._support.control import once, packed_loop
@@ -29,6 +31,8 @@ FEW = 128
 MOST_ENTRIES = 1024
 # The damping rises by this factor until the Hessian is positive, which only a convex f ensures.
 RAISE = 30
+# A random direction shows less than this share of an error about once in 1,000 times.
+_UNLUCKY = 1e-3
 
 
 class Solved(NamedTuple):
@@ -38,6 +42,7 @@ class Solved(NamedTuple):
         singular, unbounded: as in `Step`.
         resolved: False if a direction that it takes for flat is known to curve.
         damped: whether the damping was enough. If not, the step is void.
+        lean: given a boost, `ridge.lean` if the face is singular, and else 0.
     """
 
     step: PyTree
@@ -45,6 +50,7 @@ class Solved(NamedTuple):
     unbounded: Array
     resolved: Array
     damped: Array
+    lean: Any = None
 
 
 def is_few(x: PyTree) -> bool:
@@ -71,11 +77,16 @@ def _product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-def _system(model: Model, H: Array, face: Face, damping: Array) -> tuple[Array, Map, Map]:
+def _system(
+    model: Model, H: Array, face: Face, damping: Array, boost: Array | None
+) -> tuple[Array, Map, Map]:
     """The damped system, with about a unit diagonal; the way in for forces, and out for steps."""
     diagonal = lax.broadcasted_iota(jnp.int32, H.shape, 0) == jnp.arange(len(H), dtype=jnp.int32)
     if face.bend is not None:
-        scale = jnp.where(face.free, lax.rsqrt(model.diagonal + jnp.maximum(face.bend, 0)), 0)
+        total = model.diagonal + jnp.maximum(face.bend, 0)
+        if boost is not None:
+            total = jnp.maximum(total, jnp.maximum(boost, 0) * face.bend)
+        scale = jnp.where(face.free, lax.rsqrt(total), 0)
         own = jnp.where(scale > 0, face.bend * scale**2 + damping, 1)
         return scale * H * scale[:, None] + diagonal * own, scale.__mul__, scale.__mul__
     # C H C + C - C² / T. Where J is neither 0 nor 1, its rounding sets the scale, and not H.
@@ -89,13 +100,28 @@ def _system(model: Model, H: Array, face: Face, damping: Array) -> tuple[Array, 
     return system, lambda force: _product(force, basis), lambda w: _product(basis, w)
 
 
-def solve(model: Model, H: Array, face: Face, force: Array, noise: Array, damping: Array) -> Solved:
-    """The step along the face that balances a force, of which `noise` may be rounding."""
-    system, inward, outward = _system(model, H, face, damping)
+def solve(
+    model: Model,
+    H: Array,
+    face: Face,
+    force: Array,
+    noise: Array,
+    damping: Array,
+    boost: Array | None = None,
+) -> Solved:
+    """The step along the face that balances a force, of which `noise` may be rounding.
+
+    If the ridge times `boost` covers the diagonal, the damping is in proportion to the ridge. Then
+    t projects on the flat directions as the ridge would, and the step minimises it along them.
+    """
+    system, inward, outward = _system(model, H, face, damping, boost)
     # LAPACK goes by columns, and reads one triangle, so the other needs no clearing.
     factor = lax.linalg.cholesky_p.bind(system.T), True
     load, irregular = inward(force), vectors.irregular(force.shape, force.dtype)
-    probe = inward(irregular * jnp.sqrt(model.diagonal))
+    probe, boosted = inward(irregular * jnp.sqrt(model.diagonal)), jnp.asarray(False)
+    if boost is not None:
+        boosted = boost > 0
+        probe = jnp.where(boosted, inward(-boost * damping * ridge.slope(face)), probe)
     first = cho_solve(factor, jnp.where(np.array([True, False]), load[:, None], probe[:, None]))
     whole, response = vectors.reduce([first[:, 0] ** 2, first[:, 1] ** 2])
 
@@ -112,17 +138,24 @@ def solve(model: Model, H: Array, face: Face, force: Array, noise: Array, dampin
         w = plain + jnp.where(sloped, 0, t1 - 5 * t2 + 3 * t3)
         pull = load + jnp.where(sloped, 0, damping * (plain - 5 * t1 + 3 * t2))  # M w
         # More damping drops what the rounding of the data has made of a flat direction.
-        step, eps = outward(w), vectors.epsilon(model.like)
+        step, eps = outward(w + jnp.where(boosted, flat, 0)), vectors.epsilon(model.like)
         length, bend, work, raw = vectors.reduce([w**2, w * pull, w * load, model.raw * step**2])
         spurious = bend <= 5 * damping * length + (2 * eps) ** 2 * raw
-        spurious &= (work**2 <= level * length) & (raw > eps ** (4 / 3) * model.effect)
+        spurious &= (work**2 <= level * length) & (raw > eps ** (4 / 3) * model.effect) & ~boosted
         resolved = ~singular | ~_nearly_cancels(model, outward(flat))
-        return Solved(step, singular, sloped & (4 * slope > whole), resolved, ~spurious)
+        lean = (
+            None
+            if boost is None
+            else jnp.where(singular, ridge.lean(model, face, outward(flat)), 0)
+        )
+        return Solved(step, singular, sloped & (4 * slope > whole), resolved, ~spurious, lean)
 
     # The powers of t matter only if the response to an irregular force shows that t is not tiny.
     no, positive = jnp.asarray(False), jnp.isfinite(whole + response)
-    plain = Solved(outward(first[:, 0]), no, no, ~no, positive)
-    return once(positive & (damping**2 * response > model.eps), drop_flat, plain)
+    plain = Solved(
+        outward(first[:, 0]), no, no, ~no, positive, None if boost is None else 0 * boost
+    )
+    return once(positive & (boosted | (damping**2 * response > model.eps)), drop_flat, plain)
 
 
 def _nearly_cancels(model: Model, flat: Array) -> Array:
@@ -149,6 +182,7 @@ class _Walk(NamedTuple):
         parked: for an entry that is held on a kink, an input that the prox puts there; else NaN.
         free: the entries that are off their kinks.
         horizon: a kink counts as met within this many times the way to the nearest.
+        boost: for the next solve. A walk has at most one that is boosted, and then this is -1.
     """
 
     move: Array
@@ -158,6 +192,7 @@ class _Walk(NamedTuple):
     horizon: Array
     last: Solved
     damping: Array
+    boost: Array | None
     gain: Array
     unfinished: Array
     passes: Array
@@ -183,11 +218,16 @@ def minimise(model: Model, H: Array, passes: Array) -> Step:
         face = near.face(v, formed=True)
         start = face.z - x
         force = -(model.gradient + _product(H, start) + face.slope)
-        solved = solve(model, H, face, force, tilt + CLEAR * face.blur, walk.damping)
+        solved = solve(model, H, face, force, tilt + CLEAR * face.blur, walk.damping, walk.boost)
         step = jnp.where(solved.damped, solved.step, 0)
         reach, parked = near.kinks(face.z, step)
         lengths = model.diagonal * (start**2 + step**2)
         length, gain, nearest = vectors.reduce([lengths, force * step], [-reach])
+        boost, boosting = walk.boost, no
+        if walk.boost is not None:  # a plain solve follows a boosted one, to see what is left
+            leans = solved.damped & (solved.lean > _UNLUCKY * default_tolerance(eps))
+            boost = jnp.where(walk.boost == 0, leans * ridge.boost(model, face), -1)
+            boosting = (boost > 0) | (walk.boost > 0)
         share = jnp.minimum(-nearest, 1)
         move = start + share * step
         change = _product(H, move)
@@ -206,20 +246,23 @@ def minimise(model: Model, H: Array, passes: Array) -> Step:
             walk.horizon * jnp.where(share < 1, 2, ~solved.damped),
             solved._replace(step=None, resolved=solved.resolved & walk.last.resolved),
             walk.damping * jnp.where(solved.damped, 1, RAISE),
+            boost,
             gain=walk.gain + share * gain,
-            unfinished=~solved.damped | (share < 1) | (entering > 0),
+            unfinished=~solved.damped | (share < 1) | (entering > 0) | boosting,
             passes=walk.passes + 1,
         )
 
-    zero, none = jnp.zeros_like(x), Solved(None, no, no, ~no, no)
+    zero = jnp.zeros_like(x)
+    boost = zero[0] if ridge.is_possible(model) else None
     first = _Walk(
         zero,
         zero,
         zero + jnp.nan,
         x != 0,
         zero[0] + 1,
-        none,
+        Solved(None, no, no, ~no, no, boost),
         least_damping(model),
+        boost,
         zero[0],
         ~no,
         jnp.int32(0),
@@ -248,10 +291,10 @@ def minimise(model: Model, H: Array, passes: Array) -> Step:
         model.gradient,
         end.change,
         end.gain,
-        doubt=jnp.sqrt(lost),
+        doubt=jnp.sqrt(lost) + (0 if boost is None else end.last.lean),
         sure=~end.unfinished & end.last.resolved,
         singular=end.last.singular,
-        unbounded=end.last.unbounded,
+        unbounded=end.last.unbounded & (boost is None or end.boost == 0),  # else a ridge ends it
         cut=no,
         products=jnp.int32(0),
         proxes=2 * end.passes,

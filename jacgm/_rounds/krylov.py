@@ -5,16 +5,19 @@ it. Before a verdict, a faint irregular force is therefore added, the probe, whi
 every direction. Only a penalty that curves along all of them, as a ridge does, spares that.
 """
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._rounds import ridge
 from jacgm._rounds.model import CLEAR, Face, Model, Step
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
 from jacgm._support.conjugate_gradients import Iterate, conjugate_gradients
+from jacgm._support.control import choose
 from jacgm._support.vectors import Map
 
 # A face is ill-conditioned if its least curvature, beside a unit diagonal, is below this. A solve
@@ -32,10 +35,16 @@ _AIM = 0.3
 
 
 class Probed(NamedTuple):
-    """The least curvature on the face that was probed last, and a signature of its entries."""
+    """The face probed last: its least curvature, a signature of its entries, and `ridge.lean`."""
 
     flatness: Array
     signature: Array
+    lean: Array
+
+
+def unprobed(dtype: jnp.dtype) -> Probed:
+    """What is known before a probe."""
+    return Probed(*(jnp.asarray(v, dtype) for v in (1, jnp.nan, 0)))
 
 
 class Limits(NamedTuple):
@@ -125,25 +134,48 @@ def _unfinished(it: Iterate, goal: _Goal, limits: Limits) -> Array:
     return jnp.where(goal.probing, probe, step) & (it.flatness >= limits.flatness)
 
 
+def _boosted(system: System, memory: Probed, limits: Limits) -> tuple[System, Probed, Limits]:
+    """If the probe found a lost ridge, raise it to a curvature with a quarter of the digits."""
+    model, face, lost = copy.copy(system.model), system.face, memory.lean > 0
+    assert face.bend is not None
+    boost, least = lost * ridge.boost(model, face), model.eps**0.75
+    even = boost * ridge.bend(face)
+    model.diagonal = jnp.maximum(model.diagonal, even)
+    slope, bend = face.slope + least * boost * ridge.slope(face), least * even + face.bend
+    return (
+        System(model, face._replace(slope=slope, bend=bend), system.times),
+        memory._replace(flatness=jnp.where(lost, least, memory.flatness)),
+        limits._replace(length=jnp.where(lost, jnp.inf, limits.length)),
+    )
+
+
 def minimise(system: System, memory: Probed, limits: Limits) -> tuple[Step, Probed, Array]:
     """The Newton step on the system's face, what is then known of that, and if it is too flat."""
-    model, face, times = system
+    if ridged := ridge.is_possible(system.model):
+        system, memory, limits = _boosted(system, memory, limits)
+    (model, face, times), boosted = system, ridged and memory.lean > 0
     f, free, diagonal = model.at.f, face.free, system.diagonal
     gradient = model.gradient + times(face.z - model.x)
     force, irregular = -(gradient + face.slope), vectors.irregular(free.shape, diagonal.dtype)
     # A convex f curves no less than the penalty does. Centred, a lone intercept is on its own.
     lone = model.mean is not None and model.like[1].size == 1
     counted = free & (jnp.arange(len(free)) < len(free) - lone)
-    noises = model.eps * model.noise(jnp.abs(model.at.value), model.effect)
-    rounding = (noises + face.blur) ** 2 / diagonal
-    first, count, signature, sloped, noise, unbent = vectors.reduce(
+    # The rounding of a linear model's image has a part along a direction only as far as it curves.
+    share = vectors.positive_or(memory.flatness, FLAT) if f._columns else 1
+    noises, floors = (
+        model.eps * model.noise(jnp.abs(model.at.value), part * model.effect) for part in (1, share)
+    )
+    first, count, signature, sloped, noise, floor, unbent = vectors.reduce(
         [system.load(force) ** 2 / diagonal, free, free * irregular, face.slope != 0],
-        [free * rounding, jnp.where(counted, model.diagonal / diagonal if f._convex else 1, 0)],
+        [
+            *(free * (v + face.blur) ** 2 / diagonal for v in (noises, floors)),
+            jnp.where(counted, model.diagonal / diagonal if f._convex else 1, 0),
+        ],
     )
     # More free entries than f has rows, and no penalty on them: x is certainly not unique.
     loose = (count > f._rank(model.at.point)) & (sloped == 0) & (face.bend is not None)
     assured = 1 - unbent >= 10 * FLAT  # a solve that trusts it takes fewer steps than a probe
-    known = Probed(jnp.where(loose, 0, 1 - unbent), signature)
+    known = Probed(jnp.where(loose, 0, 1 - unbent), signature, jnp.zeros_like(first))
     memory, allowed = vectors.where(assured | loose, known, memory), limits.tol**2 * limits.size
     settled = jnp.minimum(allowed, _SETTLED**2 * limits.size)
     due = (first <= jnp.maximum(settled, noise)) & (signature != memory.signature)
@@ -152,16 +184,22 @@ def minimise(system: System, memory: Probed, limits: Limits) -> tuple[Step, Prob
     # So faint that the response to it is within tol, unless the face is ill-conditioned.
     faint = due * (_AIM * FLAT) ** 2 * jnp.maximum(allowed, first) / count
 
-    goal = _Goal(due, first, noise, allowed, bound, _DOUBT**2 / 3 * faint)
+    goal = _Goal(due, first, floor, allowed, bound, _DOUBT**2 / 3 * faint)
     b = system.load(force + jnp.sqrt(faint * diagonal) * irregular)
     it = system.solve(b, _unfinished, goal, limits)
     complete = it.singular | (it.least <= goal.doubt)
-    probed = Probed(jnp.where(it.singular, 0, it.flattest), jnp.where(complete, signature, jnp.nan))
+    lean = ridge.lean(model, face, it.answer) if ridged else 0
+    probed = Probed(
+        jnp.where(it.singular, 0, it.flattest),
+        jnp.where(complete, signature, jnp.nan),
+        # The probe's answer is flat to within rounding, and so only half its digits are sound.
+        jnp.where(it.singular & (lean > CLEAR**2 * model.eps**0.5), lean, 0),
+    )
     memory, spoiled = vectors.where(due, probed, memory), due & (probed.flatness < FLAT)
     entering = (
         model.entering(face, face.z + it.answer, gradient + it.extra, CLEAR * noises) / model.steps
     )
-    undone = it.square + noise + faint * count + vectors.reduce([entering**2 / diagonal])[0]
+    undone = it.square + floor + faint * count + vectors.reduce([entering**2 / diagonal])[0]
     flatness = jnp.minimum(it.flatness, vectors.positive_or(memory.flatness, FLAT))
     step = Step(
         face.z,
@@ -169,7 +207,7 @@ def minimise(system: System, memory: Probed, limits: Limits) -> tuple[Step, Prob
         gradient,
         jnp.where(spoiled, 0, it.extra),
         it.energy,
-        doubt=jnp.sqrt(vectors.ratio(undone, flatness**2 * limits.size)),
+        doubt=jnp.sqrt(vectors.ratio(undone, flatness**2 * limits.size)) + memory.lean,
         sure=(signature == memory.signature) & ~spoiled,
         singular=memory.flatness == 0,
         unbounded=~due
@@ -178,5 +216,6 @@ def minimise(system: System, memory: Probed, limits: Limits) -> tuple[Step, Prob
         products=1 + it.steps,
         proxes=jnp.int32(2),
     )
+    memory = choose(boosted, lambda: unprobed(first.dtype), lambda: memory)
     # A step that crosses kinks is on the wrong face, which may well be flat.
     return step, memory, (due & ~step.sure) | ((it.flatness < limits.flatness) & ~step.cut)

@@ -80,7 +80,7 @@ def begin(setting: Setting, problem: Problem, x: PyTree) -> Memory:
         mean = jnp.full(len(x[0]), one) if problem.can_centre(x) else None
         scales = Scales(jnp.full(vectors.real_size(x), one), mean)
     before = None if problem.psi._has_faces(x) else x
-    return Memory(scales, before, krylov.Probed(one, one * jnp.nan), jnp.int32(0))
+    return Memory(scales, before, krylov.unprobed(one.dtype), jnp.int32(0))
 
 
 def look(

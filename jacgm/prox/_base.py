@@ -49,6 +49,11 @@ class Penalty(Module):
         return True
 
     @property
+    def _polyhedral(self) -> bool:
+        """Whether Psi is known to be linear between its kinks."""
+        return False
+
+    @property
     def _has_value(self) -> bool:
         """Whether more than the prox is known."""
         return True

@@ -76,6 +76,10 @@ class Separable(Penalty):
         return all(part._convex for part in self._parts)
 
     @property
+    def _polyhedral(self) -> bool:
+        return all(part._polyhedral for part in self._parts)
+
+    @property
     def _has_value(self) -> bool:
         return all(part._has_value for part in self._parts)
 

@@ -1,0 +1,52 @@
+"""A ridge below the Hessian's rounding still decides x along the directions in which f is flat."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jacgm import losses, minimize, prox
+from tests.known import ACCURACY, relative_error
+
+pytestmark = pytest.mark.slow
+
+
+def table(m, n, spread):
+    """Columns of unequal sizes and a target, which are the same in both precisions."""
+    rng = np.random.default_rng(n)
+    A, y = rng.normal(size=(m, n)) * np.geomspace(1, spread, n), rng.normal(size=m)
+    return A.astype(np.float32).astype(float), y.astype(np.float32).astype(float)
+
+
+@jax.jit
+def fit(A, y, lam, x0):
+    return minimize(losses.LeastSquares(A, y), x0, prox.Ridge(lam))
+
+
+@pytest.mark.parametrize("n", [40, 300, 1500])  # always factored, if need be, and never
+def test_a_wide_fit_tends_to_the_interpolant_of_least_norm(n, dtype):
+    A, y = table(20, n, 30)
+    for lam in 1e-8, 1e-10, 1e-12, 1e-14, 1e-18:
+        exact = A.T @ np.linalg.solve(A @ A.T + lam * np.eye(20), y)
+        for x0 in np.zeros(n), np.full(n, 1e-2):
+            solution = fit(A, y, lam, x0)
+            claimed = max(solution.residual, ACCURACY[dtype])  # rounding may end it short of tol
+            assert solution.converged and relative_error(solution.x, exact) < 2 * claimed
+
+
+def test_large_counts_on_large_columns_with_an_intercept(dtype):
+    A, z = table(20, 60, 100)
+    A, y = 2**23 * A, np.round(1e3 * np.exp(z))
+    solution = minimize(losses.Poisson(A, y, intercept=True), (jnp.zeros(60), 0.0), prox.Ridge(1.0))
+    exact = np.linalg.pinv(A - A.mean(0), 1e-12) @ np.log(y)  # the ridge moves it by under 1e-15
+    assert solution.converged and relative_error(solution.x[0], exact) < 2 * ACCURACY[dtype]
+
+
+def test_a_flat_direction_in_which_the_ridge_is_level_needs_no_boost():
+    B, y = table(2200, 1100, 1e9)
+    solution = fit(np.column_stack([B, B[:, -1]]), y, 1.0, np.zeros(1101))
+    sizes, shares = np.linalg.norm(B, axis=0), np.append(np.ones(1099), 0.5)
+    Z = B / sizes
+    exact = shares * np.linalg.solve(Z.T @ Z + np.diag(shares / sizes**2), Z.T @ y) / sizes
+    assert solution.converged and solution.iterations < 100
+    assert relative_error(solution.x, np.append(exact, exact[-1])) < 2 * ACCURACY["float64"]
