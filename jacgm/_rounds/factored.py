@@ -182,7 +182,7 @@ class _Walk(NamedTuple):
         parked: for an entry that is held on a kink, an input that the prox puts there; else NaN.
         free: the entries that are off their kinks.
         horizon: a kink counts as met within this many times the way to the nearest.
-        boost: for the next solve. A walk has at most one that is boosted, and then this is -1.
+        boost: for the next solve. It is 0 before a walk's one boosted solve, and -1 after.
     """
 
     move: Array

@@ -15,7 +15,7 @@ from jacgm._support.vectors import ratio
 
 
 def is_possible(model: Model) -> bool:
-    """Whether the penalty may have one. No other compiles any of this."""
+    """Whether the penalty may hold a ridge. For any other, nothing here is compiled."""
     real = not any(map(jnp.iscomplexobj, jax.tree.leaves(model.like)))
     return real and model.psi.elementwise and not model.psi._polyhedral
 

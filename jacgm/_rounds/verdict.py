@@ -129,8 +129,10 @@ def review(
     settled = jnp.maximum(whole, jnp.where(CLEAR * lesser < 2, lesser, 0))
     lost = norms.squares[1] + misses[1] <= (CLEAR * eps) ** 2 * jnp.abs(value)
     settled = jnp.where(lost, eps, settled)
-    # Nor has a direction without curvature a distance, if its slope is too faint to lower F.
-    level = futile & step.singular & step.unbounded
+    # Nor has a direction without curvature a distance, if its slope is too faint to lower F,
+    # even over a way as long as x.
+    faint = step.gain <= shares[1] * (rules.last_tol * jnp.abs(value) + eps**2 * model.effect)
+    level = futile & step.singular & step.unbounded & faint
     by_gain = jnp.sqrt(step.gain / norms.least) + step.doubt
     settled = jnp.where(level, by_gain, settled)
     settling = stalled | (rounded & (new.stalls >= _STALLS_NEAR_ROUNDING // 2))

@@ -1,11 +1,12 @@
-"""A ridge below the Hessian's rounding still decides x along the directions in which f is flat."""
+"""A penalty below the Hessian's rounding still decides x in the directions in which f is flat."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
-from jacgm import losses, minimize, prox
+from jacgm import Status, losses, minimize, prox
 from tests.known import ACCURACY, relative_error
 
 pytestmark = pytest.mark.slow
@@ -50,3 +51,13 @@ def test_a_flat_direction_in_which_the_ridge_is_level_needs_no_boost():
     exact = shares * np.linalg.solve(Z.T @ Z + np.diag(shares / sizes**2), Z.T @ y) / sizes
     assert solution.converged and solution.iterations < 100
     assert relative_error(solution.x, np.append(exact, exact[-1])) < 2 * ACCURACY["float64"]
+
+
+@pytest.mark.filterwarnings("ignore::jacgm.ConvergenceWarning")
+def test_under_a_vanishing_lasso_an_interpolant_that_is_not_the_sparsest_is_no_success():
+    A, y = table(20, 60, 10)
+    parts = scipy.optimize.linprog(np.ones(120), A_eq=np.hstack([A, -A]), b_eq=y).x
+    for lam in 1e-10, 1e-12, 1e-14:
+        solution = minimize(losses.LeastSquares(A, y), jnp.zeros(60), prox.L1(lam))
+        right = relative_error(solution.x, parts[:60] - parts[60:]) < 1e-5
+        assert solution.status == (Status.CONVERGED if right else Status.PRECISION_LIMIT)
