@@ -1,10 +1,12 @@
 """The grid, for any release: `python grid.py FOLDER [MATCH]` prints a line of JSON for each case.
 
 Each loss, and each family of penalties, meets few and many unknowns, both precisions, and an
-intercept and none. The pairs take turns at the combinations of those.
+intercept and none. The pairs take turns at the combinations of those. In the wide fits, a ridge
+that rounding hides decides x.
 """
 
 import importlib
+import itertools
 import json
 import sys
 import time
@@ -128,6 +130,11 @@ def with_a_function(way, n):
     return lambda x: WAYS[way](x, A, z), jnp.zeros(n), prox.L1(0.3)
 
 
+def wide(n):
+    A, z = data(n)
+    return losses.LeastSquares(A[: n // 3], z[: n // 3]), jnp.zeros(n), prox.Ridge(1e-15)
+
+
 def cases():
     """Triples of a name, a precision, and a function that builds (f, x0, psi)."""
     for k, pair in enumerate(PAIRS):
@@ -139,6 +146,8 @@ def cases():
         for side, n in enumerate((FEW, MANY)):
             name = f"f with {way}, {n} unknowns"
             yield name, PRECISIONS[(side + k) % 2], lambda s=(way, n): with_a_function(*s)
+    for n, precision in itertools.product((FEW, MANY), PRECISIONS):
+        yield f"a wide fit, {n} columns", precision, lambda n=n: wide(n)
 
 
 def outcome(build):
