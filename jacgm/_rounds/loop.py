@@ -76,7 +76,7 @@ def solve(
     memory = look.begin(setting, problem, x)
     review, number = verdict.begin(memory.probed.flatness.dtype), -jnp.int32(run.status != RUNNING)
     end = packed_loop(
-        lambda r, _: in_kernels((r.number == 0) | ((r.number > 0) & ~_is_enough(rules, r.run))),
+        lambda r, _: in_kernels((r.number == 0) | ((r.number > 0) & _needs_more(rules, r.run))),
         lambda r, psi: _round(setting, problem._replace(psi=psi), method, r),
         Round(run, memory, review, pace.begin(rules), jnp.ones_like(run.value), number),
         problem.psi,
@@ -85,9 +85,9 @@ def solve(
     return _solution(rules, method, end), point if gram is None else problem.f._lift(point.x)
 
 
-def _is_enough(rules: Rules, run: Run) -> Numeric:
+def _needs_more(rules: Rules, run: Run) -> Numeric:
     """A rough solve ends with the first round that shows which entries are 0."""
-    return rules.rough is not False and rules.rough & ~pace.is_crowded(run)
+    return rules.rough is False or ~rules.rough | pace.is_crowded(run)
 
 
 def _origin(problem: Problem, run: Run) -> tuple[Array, Run]:
