@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jacgm._rounds import ridge
-from jacgm._rounds.model import CLEAR, Face, Model, Step
+from jacgm._rounds.model import CLEAR, UNLUCKY, Face, Model, Step
 from jacgm._rounds.verdict import default_tolerance
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
@@ -31,8 +31,6 @@ FEW = 128
 MOST_ENTRIES = 1024
 # The damping rises by this factor until the Hessian is positive, which only a convex f ensures.
 RAISE = 30
-# A random direction shows less than this share of an error about once in 1,000 times.
-_UNLUCKY = 1e-3
 
 
 class Solved(NamedTuple):
@@ -83,7 +81,7 @@ def _system(
     """The damped system, with about a unit diagonal; the way in for forces, and out for steps."""
     diagonal = lax.broadcasted_iota(jnp.int32, H.shape, 0) == jnp.arange(len(H), dtype=jnp.int32)
     if face.bend is not None:
-        total = model.diagonal + jnp.maximum(face.bend, 0)
+        total = model.diagonal + ridge.bend(face)
         if boost is not None:
             total = jnp.maximum(total, jnp.maximum(boost, 0) * face.bend)
         scale = jnp.where(face.free, lax.rsqrt(total), 0)
@@ -225,7 +223,7 @@ def minimise(model: Model, H: Array, passes: Array) -> Step:
         length, gain, nearest = vectors.reduce([lengths, force * step], [-reach])
         boost, boosting = walk.boost, no
         if walk.boost is not None:  # a plain solve follows a boosted one, to see what is left
-            leans = solved.damped & (solved.lean > _UNLUCKY * default_tolerance(eps))
+            leans = solved.damped & (solved.lean > UNLUCKY * default_tolerance(eps))
             boost = jnp.where(walk.boost == 0, leans * ridge.boost(model, face), -1)
             boosting = (boost > 0) | (walk.boost > 0)
         share = jnp.minimum(-nearest, 1)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm._rounds import ridge
-from jacgm._rounds.model import CLEAR, Face, Model, Step
+from jacgm._rounds.model import CLEAR, UNLUCKY, Face, Model, Step
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
 from jacgm._support.conjugate_gradients import Iterate, conjugate_gradients
@@ -23,9 +23,6 @@ from jacgm._support.vectors import Map
 # A face is ill-conditioned if its least curvature, beside a unit diagonal, is below this. A solve
 # then takes hundreds of products, and a Hessian in float32 leaves it three digits.
 FLAT = 1e-4
-# The probe's residual must fall to this share of one entry, which is also about the chance that a
-# flat direction has too small a part in it to be found.
-_DOUBT = 1e-3
 # A step that crosses a kink, or whose model is not exact, is worth this fall in the residual.
 _ROUGH = 0.05
 # While a gradient step moves x by more than this share, the face is not worth a probe.
@@ -77,8 +74,7 @@ class System(NamedTuple):
     @property
     def diagonal(self) -> Array:
         """About the curvature of F in each entry of x."""
-        bend = self.face.bend
-        return self.model.diagonal + (0 if bend is None else jnp.maximum(bend, 0))
+        return self.model.diagonal + (0 if self.face.bend is None else ridge.bend(self.face))
 
     def solve(self, b: Array, unfinished: Callable[..., Array], *limits: PyTree) -> Iterate:
         """The answer is the step that balances a `load`, and the extra its change of gradient.
@@ -184,7 +180,8 @@ def minimise(system: System, memory: Probed, limits: Limits) -> tuple[Step, Prob
     # So faint that the response to it is within tol, unless the face is ill-conditioned.
     faint = due * (_AIM * FLAT) ** 2 * jnp.maximum(allowed, first) / count
 
-    goal = _Goal(due, first, floor, allowed, bound, _DOUBT**2 / 3 * faint)
+    # The probe is done once its residual is below an unlucky part along a flat direction.
+    goal = _Goal(due, first, floor, allowed, bound, UNLUCKY**2 / 3 * faint)
     b = system.load(force + jnp.sqrt(faint * diagonal) * irregular)
     it = system.solve(b, _unfinished, goal, limits)
     complete = it.singular | (it.least <= goal.doubt)

@@ -30,6 +30,8 @@ from jacgm.prox._custom import projects
 
 # A quantity counts as more than rounding at this many times its usual rounding error.
 CLEAR = 8
+# A random vector has under this share of its usual part along a direction about once in 1,000.
+UNLUCKY = 1e-3
 
 
 class Precision(NamedTuple):
@@ -157,6 +159,11 @@ class Model:
         self.diagonal = positive_or(diagonal, positive_or(-flattest))
         self.raw = self.diagonal if self.mean is None else positive_or(raw, self.diagonal)
 
+    @property
+    def elementwise(self) -> bool:
+        """Whether the penalty is a sum over real entries, so that its faces have a `bend`."""
+        return self.psi.elementwise and not any(map(jnp.iscomplexobj, jax.tree.leaves(self.like)))
+
     def with_steps(self, L: Numeric, layout: PyTree = None) -> "Model":
         """The model with steps for a Hessian of norm L beside its unit diagonal, or given ones."""
         model = copy.copy(self)
@@ -240,7 +247,7 @@ class Model:
     def face(self, v: Array, formed: bool = False) -> Face:
         """The face of prox(v). If C is `formed`, the prox's derivative is compiled only once."""
         psi, T = self.psi, self.steps
-        if psi.elementwise and not any(map(jnp.iscomplexobj, jax.tree.leaves(self.like))):
+        if self.elementwise:
             ones = jax.tree.map(jnp.ones_like, self.prox_like)
             z, change = jax.jvp(lambda v: psi.prox(v, self.layout), (self._unravel(v),), (ones,))
             found = z, change, *jax.jvp(jax.grad(psi._landed), (z,), (ones,))

@@ -5,7 +5,6 @@ f, so it shows an error there that the Newton step misses. The cure is one step 
 boosted until it is resolved, in variables in which it is even.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,8 +15,7 @@ from jacgm._support.vectors import ratio
 
 def is_possible(model: Model) -> bool:
     """Whether the penalty may hold a ridge. For any other, nothing here is compiled."""
-    real = not any(map(jnp.iscomplexobj, jax.tree.leaves(model.like)))
-    return real and model.psi.elementwise and not model.psi._polyhedral
+    return model.elementwise and not model.psi._polyhedral
 
 
 def slope(face: Face) -> Array:
