@@ -1,1 +1,1 @@
-"""What converged in a release must still converge, to the same answer."""
+"""What was right in a release must still be right."""

@@ -1,16 +1,12 @@
-"""The grid, for any release: `python grid.py FOLDER [MATCH]` prints a line of JSON for each case.
+"""Plain solves, over the losses, the penalties and the ways of writing f.
 
 Each loss, and each family of penalties, meets few and many unknowns, both precisions, and an
 intercept and none. The pairs take turns at the combinations of those. In the wide fits, a ridge
 that rounding hides decides x.
 """
 
-import importlib
 import itertools
-import json
-import sys
-import time
-import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +14,11 @@ import numpy as np
 import scipy.sparse
 from jax import lax
 from jax.experimental.ode import odeint
-from jax.flatten_util import ravel_pytree
 
-sys.path.insert(0, sys.argv[1])
-jacgm = importlib.import_module("jacgm")
-losses, prox = jacgm.losses, jacgm.prox
+from benchmarks.releases.case import FLOAT32, FLOAT64, Case
+from jacgm import losses, minimize, prox
 
-FEW, MANY, PRECISIONS = 12, 200, ("float32", "float64")
+FEW, MANY, PRECISIONS = 12, 200, (FLOAT32, FLOAT64)
 ON_ROWS = {
     "LeastSquares": lambda A, z, **more: losses.LeastSquares(A, z, **more),
     "Huber": lambda A, z, **more: losses.Huber(A, z, 1.0, **more),
@@ -135,46 +129,28 @@ def wide(n):
     return losses.LeastSquares(A[: n // 3], z[: n // 3]), jnp.zeros(n), prox.Ridge(1e-15)
 
 
+def least_norm(n):
+    A, z = data(n)
+    return np.linalg.pinv(A[: n // 3]) @ z[: n // 3]
+
+
+def solve(problem, *setting):
+    """A case's `build`, for a function that returns (f, x0, psi)."""
+    return lambda: partial(minimize, *problem(*setting))
+
+
 def cases():
-    """Triples of a name, a precision, and a function that builds (f, x0, psi)."""
     for k, pair in enumerate(PAIRS):
         for side, n in enumerate((FEW, MANY)):
             setting = *pair, n, (side + k // 2) % 2 == 0 and pair[0] in ON_ROWS
-            name = "{} + {}, {} columns".format(*setting) + ", intercept" * setting[-1]
-            yield name, PRECISIONS[(side + k) % 2], lambda s=setting: with_a_loss(*s)
+            title = "{} + {}, {} columns".format(*setting) + ", intercept" * setting[-1]
+            yield Case(title, PRECISIONS[(side + k) % 2], solve(with_a_loss, *setting))
     for k, way in enumerate(WAYS):
         for side, n in enumerate((FEW, MANY)):
-            name = f"f with {way}, {n} unknowns"
-            yield name, PRECISIONS[(side + k) % 2], lambda s=(way, n): with_a_function(*s)
+            title = f"f with {way}, {n} unknowns"
+            yield Case(title, PRECISIONS[(side + k) % 2], solve(with_a_function, way, n))
     for n, precision in itertools.product((FEW, MANY), PRECISIONS):
-        yield f"a wide fit, {n} columns", precision, lambda n=n: wide(n)
+        yield Case(f"a wide fit, {n} columns", precision, solve(wide, n), partial(least_norm, n))
 
 
-def outcome(build):
-    try:
-        problem, times = build(), []
-        for _ in range(4):
-            start = time.perf_counter()
-            found = jax.block_until_ready(jacgm.minimize(*problem))
-            times.append(time.perf_counter() - start)
-    except Exception as error:  # an older release may lack a loss, or refuse an f
-        return {"status": repr(error)[:200], "seconds": np.nan}
-    x = found.x
-    if isinstance(x, tuple) and x[1].ndim:  # softmax leaves the intercepts' level free
-        x = x[0], x[1] - x[1].mean()
-    return {
-        "status": jacgm.Status(int(found.status)).name,
-        "x": ravel_pytree(x)[0].tolist(),
-        "value": float(found.value),
-        "seconds": min(times),
-    }
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    for name, precision, build in cases():
-        name = f"{name}, {precision}"
-        if "".join(sys.argv[2:]) in name:
-            jax.config.update("jax_enable_x64", precision == "float64")
-            print(json.dumps({"name": name, "precision": precision} | outcome(build)), flush=True)
-            jax.clear_caches()
+CASES = list(cases())
