@@ -78,19 +78,51 @@ def check_a_shared_parameter():
     assert_allclose(slope, 4 * M.sum((0, 1)), rtol=1e-6)
 
 
+def check_pmap(shape):
+    """There JAX does not know that the devices share x, nor in `shard_map` without its check."""
+    (A, b), x0 = data(*shape), np.zeros(shape[1])
+    parts = A.reshape(4, -1, shape[1]), b.reshape(4, -1)
+    solve = jax.pmap(summed, "rows", in_axes=(0, 0, None, None))
+
+    def score(lam, b):
+        x = solve(parts[0], b, lam, x0)
+        return x[0].sum(), x
+
+    (slope, in_b), x = jax.grad(score, (0, 1), has_aux=True)(3.0, parts[1])
+    assert_ridge(A, b, 3.0, x[0], slope)
+    assert (x == x[0]).all()
+    expected = A @ np.linalg.solve(A.T @ A + 3 * np.eye(shape[1]), np.ones(shape[1]))
+    assert_allclose(in_b.ravel(), expected, atol=1e-3 * abs(expected).max())
+
+    def inside(A, b, lam):
+        return summed(A, b, lam, x0), jax.grad(lambda lam: summed(A, b, lam, x0).sum())(lam)
+
+    unchecked = on_devices(inside, (ROWS, ROWS, WHOLE), WHOLE, check_vma=False)
+    assert_ridge(A, b, 3.0, *unchecked(A, b, 3.0))
+
+
 def check_what_would_hang():
     A, b = data(40, 6)
-    with pytest.raises(ValueError, match="check_vma"):
-        specs = ROWS, ROWS, WHOLE, WHOLE
-        on_devices(summed, specs, WHOLE, check_vma=False)(A, b, 3.0, np.zeros(6))
     with pytest.raises(ValueError, match="must be the same"):
         on_devices(summed, (ROWS, ROWS, WHOLE, ROWS), ROWS)(A, b, 3.0, np.zeros(24))
+
+    def status(own, lam, x0):
+        def f(x):
+            return lax.psum(jnp.sum((x - 1) ** 2), "rows") + own
+
+        return jacgm.minimize(f, x0, prox.L1(lam)).status
+
+    solve, same, other = jax.pmap(status, "rows"), np.ones(4), np.arange(4.0)
+    assert (solve(same, same, same) == jacgm.Status.CONVERGED).all()
+    for arguments in (other, same, same), (same, other, same), (same, same, other):
+        assert (solve(*arguments) == jacgm.Status.NON_FINITE).all()
 
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     check_what_would_hang()
     check_summed_rows((40, 6))
+    check_pmap((40, 6))
     check_a_batch((40, 6), "loss")
     jax.config.update("jax_enable_x64", True)
     check_a_shared_parameter()

@@ -146,6 +146,8 @@ class Options(Module):
         """The rules for a solve of the prepared task."""
         tol = _or(self.tol, verdict.default_tolerance(task.problem.epsilon(task.x0)), task)
         max_iter = jnp.int32(self.max_iter)
+        if axes := task.problem.f._copied_along:  # devices that share a solve must stop together
+            tol, max_iter = lax.pmin((tol, max_iter), axes)
         return Rules(
             tol,
             verdict.GRACE * tol if self.tol is None else tol,

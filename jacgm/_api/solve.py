@@ -24,7 +24,7 @@ from jacgm._rounds import loop, variables
 from jacgm._stand_ins import stages
 from jacgm._stand_ins.gram import Gram
 from jacgm._stand_ins.plan import has_sets, is_wide
-from jacgm._support import batching, progress, vectors
+from jacgm._support import batching, manual, progress, vectors
 from jacgm._support.arrays import PyTree, is_traced
 from jacgm._support.call import call
 from jacgm._support.module import is_valid, unpacked
@@ -128,6 +128,8 @@ def differentiable(task: Task, options: Options, found: Solution) -> Solution:
         metric = variables.fixed_metric(problem, method, task.x0, options.sizes, options.by_columns)
         inner = variables.in_metric(problem, method, metric)
         state, value = unrolled.repeat(*inner, start, found.iterations, options.unroll)
+    x, value = manual.as_copies((state.x, value), task.problem.f._copied_along)
+    state = state._replace(x=x)
     found = found._replace(x=state.x, value=value, state=state, aux=task.problem.f._aux(state.x))
     return found if task.problem.psi._has_value else SolutionOfProx(*found)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jacgm._problem import Problem
 from jacgm._results import State
@@ -83,9 +83,7 @@ def require_one_solve(problem: Problem, *others: PyTree) -> None:
         return
     if isinstance(problem.f, BlackBox):
         others += (jax.tree.leaves(problem.f.f.output)[0],)
-    if traits.bare_axes & (mesh - manual.varying([lax.axis_index(axis) for axis in axes])):
-        cause = "shard_map needs check_vma=True, or each device gets a gradient of its own"
-    elif not isinstance(problem.f, BlackBox):
+    if not isinstance(problem.f, BlackBox):
         cause = "it must be one plain function of x, and no loss"
     elif axes & manual.varying((problem.psi, others)):
         cause = "its value, x0, psi and all options must be the same on their devices"

@@ -20,7 +20,7 @@ from jacgm._rounds.model import Face, Model, Precision, best_precision
 from jacgm._stand_ins.hessian import cheap_hessian
 from jacgm._stand_ins.plan import make_plan
 from jacgm._support import vectors
-from jacgm._support.arrays import PyTree
+from jacgm._support.arrays import Numeric, PyTree
 from jacgm._support.call import call
 from jacgm._support.conjugate_gradients import Iterate
 from jacgm._support.control import once, packed_loop
@@ -28,7 +28,7 @@ from jacgm._support.module import Module
 from jacgm._support.vectors import Map, ravel, unravel
 from jacgm.losses._dissected import dissected
 
-# A stand-in's solve is repeated on what it left, while that cuts the residual by this factor.
+# A cheaper solve is repeated on what it left, while that cuts the residual by this factor.
 _WORTH_REPEATING = 0.1
 
 
@@ -87,9 +87,11 @@ def _respond(
         return v / model.steps - curvature.times(at, v)
 
     force = ravel(model.frame.centred_gradient(unravel(u if transposed else stiff(u), at.point.x)))
-    # Normalised, so that the squares of a tiny or huge force stay in range.
-    peak = vectors.positive_or(vectors.reduce(peaks=[abs(force) * lax.rsqrt(model.diagonal)])[0])
-    step, solved = _balance(problem, model, site.v.astype(u.dtype), force / peak, limits)
+    # Normalised, so that the squares of a tiny or huge force stay in range. The step is scaled back
+    # by the peak itself: XLA may compute a force that cancels twice, and get 0 only once.
+    (peak,) = vectors.reduce(peaks=[abs(force) * lax.rsqrt(model.diagonal)])
+    force /= vectors.positive_or(peak)
+    step, solved = _balance(problem, model, site.v.astype(u.dtype), force, limits)
     step = peak * ravel(model.tree(step))
     return (u + (stiff(step) if transposed else step)).astype(b.dtype), solved & at.exact
 
@@ -122,7 +124,19 @@ def _balance(
     small = look.fits(model, face)
     budget = jnp.where(small, jnp.minimum(look.allowance(model), limits.max_iter), limits.max_iter)
     found = _by_products(problem, model, face, force, limits, budget * limits.trusted, small)
-    return once(limits.trusted & small & ~found[1], factor, found, singly=True)
+    # A product that is NaN has run out of iterations inside, and would do so for every column.
+    may_help = small & ~found[1] & jnp.isfinite(vectors.reduce([found[0]])[0])
+    affordable = min(len(force), factored.MOST_ENTRIES) <= limits.max_iter
+    return once(limits.trusted & may_help & affordable, factor, found, singly=True)
+
+
+class _Progress(NamedTuple):
+    """A step, the right side that it leaves and its squared length, and the products to spare."""
+
+    step: Array
+    b: Array
+    square: Array
+    budget: Array
 
 
 def _by_products(
@@ -134,9 +148,8 @@ def _by_products(
     budget: Array,
     small: Array,
 ) -> tuple[Array, Array]:
-    """The step for many unknowns. The true Hessian finishes what a stand-in for it leaves."""
-    system = krylov.System(model, face, model.times)
-    step, flatness = 0 * force, jnp.where(small, krylov.FLAT, 0)
+    """The step for many unknowns. The true system finishes what a cheaper solve leaves."""
+    system, flatness = krylov.System(model, face, model.times), jnp.where(small, krylov.FLAT, 0)
     goal = limits.tol**2 * vectors.reduce([face.free * force**2 / system.diagonal])[0]
 
     def solve(system: krylov.System, b: Array, aim: Array, budget: Array) -> Iterate:
@@ -144,22 +157,65 @@ def _by_products(
             b, lambda it: (it.square > aim) & (it.steps < budget) & (it.flatness >= flatness)
         )
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        step, b, square, budget = carry
-        aim = jnp.maximum(goal / 4, krylov.FLAT**2 * square * (plan[-1].columns is None))
-        found = solve(system._replace(times=cheap), b, aim, budget)
+    def on_stand_in(at: _Progress) -> tuple[Array, Array, Numeric]:
+        aim = jnp.maximum(goal / 4, krylov.FLAT**2 * at.square * (plan[-1].columns is None))
+        found = solve(system._replace(times=cheap), at.b, aim, at.budget)
         left = found.residual - system.load(system.times(found.answer) - found.extra)
-        better = step + found.answer, left, system.square(left), budget - found.steps
-        worth = better[2] < _WORTH_REPEATING**2 * square
-        return vectors.where(worth, better, (step, b, square, 0 * budget))
+        return found.answer, left, found.steps
+
+    def refine(at: _Progress, correct: Callable[[_Progress], tuple[Array, ...]]) -> _Progress:
+        def improve(at: _Progress) -> _Progress:
+            change, left, products = correct(at)
+            new = _Progress(at.step + change, left, system.square(left), at.budget - products)
+            worth = new.square < _WORTH_REPEATING**2 * at.square
+            return vectors.where(worth, new, at._replace(budget=0 * at.budget))
+
+        return lax.while_loop(lambda at: (at.square > goal) & (at.budget > 0), improve, at)
 
     b = system.load(force)
+    at = _Progress(0 * force, b, system.square(b), budget)
     if limits.stand_ins and (plan := make_plan(problem, model.like, False)):
         cheap, holds = cheap_hessian(problem, model.like, model.mean, plan[-1])
-        first: tuple[Array, ...] = step, b, system.square(b), budget * holds
-        step, b, *_ = lax.while_loop(lambda c: (c[2] > goal) & (c[3] > 0), improve, first)
-    found = solve(system, b, goal, budget)
-    return step + found.answer, found.square <= goal
+        at = refine(at._replace(budget=budget * holds), on_stand_in)
+    if face.bend is None and not problem.psi._has_faces(model.like):
+        by_prox = functools.partial(_preconditioned_by_prox, system, goal)
+        at = refine(at._replace(budget=budget), by_prox)
+    found = solve(system, at.b, goal, budget)
+    return at.step + found.answer + 0 * found.square, found.square <= goal
+
+
+def _preconditioned_by_prox(
+    system: krylov.System, goal: Array, at: _Progress
+) -> tuple[Array, Array, Array]:
+    """A step, what it leaves, and its products, where each product with C is a solve of its own.
+
+    With M = 1 / T - H and g = T b, the step is g + e, where (1 / C - M) e = M g. Conjugate
+    gradients on that, preconditioned by C, do not meet the condition number of C. They need no
+    inverse, since a direction is C times its `source`. An inexact C leaves them half its digits.
+    """
+    T, C = system.model.steps, system.face.tangent
+
+    def M(d: Array) -> Array:
+        return d / T - system.times(d)
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        step, residual, direction, source, last, _, products = carry
+        preconditioned = C(residual)
+        size = vectors.dot(residual, preconditioned)
+        direction = preconditioned + size / last * direction
+        source = residual + size / last * source
+        product = source - M(direction)
+        length = vectors.positive_or(size / vectors.dot(direction, product), 0)
+        left = (length > 0) * system.square(preconditioned / T)
+        step, residual = step + length * direction, residual - length * product
+        return step, residual, direction, source, size, left, products + 1
+
+    g, aim = T * at.b, jnp.maximum(goal / 4, system.model.eps * at.square)
+    first = g, M(g), 0 * g, 0 * g, jnp.ones_like(aim), at.square, 0 * at.budget
+    step, *_, products = lax.while_loop(
+        lambda carry: (carry[-2] > aim) & (carry[-1] < at.budget), improve, first
+    )
+    return step, at.b - (step - C(M(step))) / T, products + 1
 
 
 def solve_fixed_point_system(

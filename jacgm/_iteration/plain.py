@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm._iteration import loop
+from jacgm._iteration.line_search import SLACK
 from jacgm._iteration.run import Run
 from jacgm._iteration.survey import begin_surveyed
 from jacgm._problem import Problem
@@ -27,18 +28,21 @@ def solve(
     max_iter: Array,
     watch: Callable[[Array, Array, Array, Array], None] | None,
 ) -> Solution:
-    """Iterate until that norm is within `tol`, at a step that x has taken."""
+    """Iterate until that norm is within `tol`, at a step that x has taken, with F not higher."""
+    run = begin_surveyed(problem, method, start)
+    eps, first = problem.epsilon(run.state.x.x), run.value if problem.psi._has_value else jnp.inf
 
     def is_short(run: Run) -> Array:
         # While L is coming down from far too high, a step is lost in the rounding of x.
         is_lost = run.stride.quiet & (run.search.L < run.state.L)
-        return (gradient_norm(method, run) <= tol) & run.stride.taken & ~is_lost
+        rounding = eps**0.5 * jnp.abs(first) + SLACK * eps * run.state.L * run.stride.size**2
+        has_risen = run.value > first + rounding
+        return (gradient_norm(method, run) <= tol) & run.stride.taken & ~is_lost & ~has_risen
 
     def show(run: Run) -> None:
         if watch:
             watch(run.iterations, run.value, gradient_norm(method, run), run.counts.psi)
 
-    run = begin_surveyed(problem, method, start)
     run = loop.advance(
         problem, method, run, lambda r: ~is_short(r) & (r.iterations < max_iter), show
     )

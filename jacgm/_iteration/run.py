@@ -9,7 +9,7 @@ from jacgm._iteration import guarantee, line_search
 from jacgm._iteration.measure import Measure
 from jacgm._problem import Problem
 from jacgm._results import RUNNING, Counts, State, Status
-from jacgm._support import vectors
+from jacgm._support import manual, vectors
 from jacgm._support.arrays import Numeric, PyTree
 from jacgm._support.module import is_valid
 from jacgm.losses._base import Point
@@ -122,6 +122,7 @@ def begin(
     value = f_x + penalty
     sound = is_valid((problem, method)) & problem.f._is_sound(x) & ~jnp.isnan(value)
     sound &= jnp.isfinite(f_x + vectors.total(vectors.dots((x, x), (d, d))) + state.t)
+    sound &= manual.are_copies((problem.psi, method, x, d, state[2:]), problem.f._copied_along)
     return Run(
         state,
         value,

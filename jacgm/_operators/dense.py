@@ -1,5 +1,6 @@
 """Dense matrices."""
 
+import math
 from typing import Any, Self
 
 import jax
@@ -10,6 +11,9 @@ from jax import Array, lax
 from jacgm._operators.base import Matrix, require_finite
 from jacgm._support import vectors
 from jacgm._support.arrays import BLOCK, WIDER, PyTree, as_inexact
+from jacgm._support.call import is_x64
+from jacgm._support.casting import warn_of_erased_columns
+from jacgm._support.module import on_host
 
 # Accelerators would otherwise round float32 products to about three digits.
 _PRECISION = lax.Precision.HIGHEST
@@ -27,7 +31,15 @@ class Dense(Matrix):
         if np.ndim(self.values) != 2 or 0 in self.values.shape:
             raise ValueError(f"{name} must be a matrix, but it has shape {np.shape(self.values)}")
         require_finite(self.values, name)
+        if not is_x64():
+            warn_of_erased_columns(self.values, name, getattr(A, "columns", None))
         self._seal()
+
+    def bind(self, x: PyTree) -> Self:
+        bound = super().bind(x)
+        if x.dtype in WIDER and self.dtype not in WIDER:
+            warn_of_erased_columns(on_host(self.values), "the matrix")
+        return bound
 
     @classmethod
     def holding(cls, values: Array) -> Self:
@@ -107,7 +119,7 @@ def _in_blocks(A: Array, v: Array, axis: int, change: Any = None, row: Any = Non
     """Contract an axis of A with the first of v, a block at a time; or of `change(A, row)`."""
     cut = int(jax.device_count() > 1)  # slicing rows that may be sharded would gather them
     length = A.shape[cut]
-    width = min(max(_CACHED * length // A.size, v[0].size), length)
+    width = min(max(_CACHED * length // A.size, math.prod(v.shape[1:])), length)
 
     def product(block: Array, v: Array) -> Array:
         return sum_over_rows(v, block).T if axis == 0 else jnp.matmul(block, v)

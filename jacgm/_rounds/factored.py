@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from jacgm._rounds import ridge
 from jacgm._rounds.model import CLEAR, UNLUCKY, Face, Model, Step
@@ -21,6 +20,7 @@ from jacgm._rounds.verdict import default_tolerance
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
 from jacgm._support.control import once, packed_loop
+from jacgm._support.lifting import guarded
 from jacgm._support.vectors import Map
 from jacgm.prox._base import Penalty
 
@@ -75,6 +75,11 @@ def _product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+@guarded
+def _cho_solve(factor: Array, b: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((factor, True), b)
+
+
 def _system(
     model: Model, H: Array, face: Face, damping: Array, boost: Array | None
 ) -> tuple[Array, Map, Map]:
@@ -114,18 +119,18 @@ def solve(
     """
     system, inward, outward = _system(model, H, face, damping, boost)
     # LAPACK goes by columns, and reads one triangle, so the other needs no clearing.
-    factor = lax.linalg.cholesky_p.bind(system.T), True
+    factor = guarded(lax.linalg.cholesky_p.bind)(system.T)
     load, irregular = inward(force), vectors.irregular(force.shape, force.dtype)
     probe, boosted = inward(irregular * jnp.sqrt(model.diagonal)), jnp.asarray(False)
     if boost is not None:
         boosted = boost > 0
         probe = jnp.where(boosted, inward(-boost * damping * ridge.slope(face)), probe)
-    first = cho_solve(factor, jnp.where(np.array([True, False]), load[:, None], probe[:, None]))
+    first = _cho_solve(factor, jnp.where(np.array([True, False]), load[:, None], probe[:, None]))
     whole, response = vectors.reduce([first[:, 0] ** 2, first[:, 1] ** 2])
 
     def drop_flat(_: Solved) -> Solved:
         powers = list(
-            itertools.accumulate(range(3), lambda v, _: cho_solve(factor, v), initial=first)
+            itertools.accumulate(range(3), lambda v, _: _cho_solve(factor, v), initial=first)
         )
         (plain, _), (t1, _), (t2, before), (t3, flat) = (
             v.T * damping**k for k, v in enumerate(powers)

@@ -10,7 +10,7 @@ from jacgm._metric import Metric
 from jacgm._problem import Problem
 from jacgm._rounds import curvature, factored, krylov, search, variables
 from jacgm._rounds.curvature import Scales
-from jacgm._rounds.model import Face, Model, Precision, Step
+from jacgm._rounds.model import CLEAR, Face, Model, Precision, Step
 from jacgm._rounds.rules import Rules
 from jacgm._rounds.verdict import STALLS, Norms, Review
 from jacgm._support import vectors
@@ -125,6 +125,9 @@ def look(
         step, probed, hard = _for_many(model, times, probed, limits, work, passes)
         products += hard * allowance(model)
 
+    if setting.precision.wide and problem.f._traits.has_jumps:
+        step = step._replace(doubt=step.doubt + ~_is_users_own(problem, model, run))
+        run = run.spend(f=1)
     if at.f._costly_secant:  # then a difference, and the check of a derivative, take f's gradient
         taken = products - hard * allowance(model) * (not setting.few) + step.products
         checks = at.exact is not False and at.f._traits.has_rules
@@ -134,6 +137,16 @@ def look(
     products += old.products + step.products
     memory = Memory(old.scales and scales, None if old.x is None else x, probed, products)
     return Look(model, norms, step, hard, metric, stiffest, memory, run)
+
+
+def _is_users_own(problem: Problem, model: Model, run: Run) -> Array:
+    """Whether the widened f has the value of the user's own, to half the digits of float32.
+
+    A residual's rounding changes f by less than eps (|f| + effect), and a decision by far more.
+    """
+    value, eps = model.at.value, vectors.epsilon(model.like)
+    gap = jnp.abs(problem.f._value(run.state.x) - value)
+    return gap <= eps**0.5 * jnp.abs(value) + CLEAR * eps * model.effect
 
 
 def _in_two_parts(at: Expansion, seed: Array) -> PyTree:

@@ -121,6 +121,7 @@ class Model:
         x, gradient, diagonal: the point, and the gradient and about the Hessian's diagonal there.
         raw, effect: that diagonal without centring, and the squared norm of x in it.
         largest, work: the top term of that norm, and <|gradient|, |x|>.
+        uncurved: how many entries have no curvature, and were given that of another.
         steps, layout: each entry's step in a proximal gradient step; flat, and for the prox.
         fuzz: the error in each entry that a projection of the user's seems to leave.
         entries, places: for a model of some entries, which; and where each of all is among them.
@@ -148,12 +149,12 @@ class Model:
         self.gradient = ravel(self.frame.centred_gradient(at.gradient))
         diagonal = variables.for_entries(scales.diagonal.astype(self.x.dtype), at.point.x)
         raw = diagonal = variables.invertible_or(diagonal, 0)
-        if self.mean is not None and (columns := problem.f._columns):
-            raw += diagonal[-1] * vectors.ravel_factors(columns.lay_out(self.mean**2, 0, x), x)
-            diagonal = positive_or(diagonal, raw)  # a constant column has only its mean
+        if self.mean is not None:
+            raw = variables.uncentred(problem, Scales(diagonal, self.mean), x)
+            diagonal = positive_or(diagonal, raw)
         square, sizes = ravel(at.point.x) ** 2, jnp.abs(self.x) + self.fuzz / vectors.epsilon(x)
-        self.effect, self.work, self.largest, flattest = vectors.reduce(
-            [raw * square, jnp.abs(self.gradient) * sizes],
+        self.effect, self.work, self.uncurved, self.largest, flattest = vectors.reduce(
+            [raw * square, jnp.abs(self.gradient) * sizes, diagonal == 0],
             [diagonal * square, -positive_or(diagonal, jnp.inf)],
         )
         self.diagonal = positive_or(diagonal, positive_or(-flattest))

@@ -35,8 +35,16 @@ def fixed_metric(
         return Metric()
     _, mean, spread = columns.moments(problem.f._row_weights(x), centre)
     typical = positive_or(jnp.max(spread) if by_columns else jnp.mean(spread))
-    steps = typical / positive_or(spread, typical) if by_columns else jnp.ones((), dtype)
-    return Metric(columns.lay_out(steps, typical, x), mean)
+    # A constant column's centred gradient is only the rounding of its mean. A step that is long
+    # beside 1 / mean² would let that grow, until x is too large to hold the intercept's digits.
+    constant = jnp.zeros_like(spread) if mean is None else (spread == 0) * mean**2
+    if by_columns:
+        steps = typical / positive_or(spread + constant, typical)
+        return Metric(columns.lay_out(steps, typical, x), mean)
+    steps = typical / jnp.maximum(typical, vectors.epsilon(x) * constant)
+    ones = jax.tree.map(lambda v: jnp.ones(v.shape, dtype), x)
+    steps = vectors.multiply(columns.lay_out(steps, typical, x), ones)
+    return Metric(problem.psi._steps(steps), mean)
 
 
 def in_metric(problem: Problem, method: Method, metric: Metric) -> tuple[Problem, Method]:
@@ -57,11 +65,11 @@ def choose(
     if rescale is False:
         return fixed
     dtype = vectors.scalar_dtype(x)
-    diagonal = scales.diagonal
+    diagonal = positive_or(scales.diagonal, uncentred(problem, scales, x))
     if problem.f._columns is None and not problem.f._quadratic:
         implied = vectors.ravel(at.gradient) ** 2 / jnp.abs(2 * at.value)
         diagonal = jnp.maximum(diagonal, positive_or(implied, 0))
-    diagonal = invertible_or(jnp.minimum(diagonal, 1 / _least(dtype)).astype(dtype), 0)
+    diagonal = invertible_or(jnp.minimum(diagonal, 1 / least_in_range(dtype)).astype(dtype), 0)
     diagonal = for_entries(diagonal, x)
     diagonal = positive_or(diagonal, positive_or(vectors.reduce(peaks=[diagonal])[0]))
     adapted = Metric(
@@ -72,6 +80,17 @@ def choose(
     ones = jax.tree.map(lambda v: jnp.ones_like(v.real), x)
     steps = problem.psi._steps(vectors.multiply(fixed.times(1), ones))
     return vectors.where(rescale, adapted, Metric(steps, fixed.mean))
+
+
+def uncentred(problem: Problem, scales: Scales, x: PyTree) -> Array:
+    """The Hessian's diagonal without centring.
+
+    It is the scale of a constant column, whose centred gradient is only the rounding of its mean.
+    """
+    diagonal, mean = scales
+    if mean is None or not (columns := problem.f._columns):
+        return diagonal
+    return diagonal + diagonal[-1] * vectors.ravel_factors(columns.lay_out(mean**2, 0, x), x)
 
 
 def in_unit_diagonal(
@@ -97,14 +116,15 @@ def rescaled(run: Run) -> Run:
     )
 
 
-def _least(dtype: Any) -> float:
-    """The least curvature that can serve as a scale, with room for the digits it multiplies."""
+def least_in_range(dtype: Any) -> float:
+    """The least curvature or square that can serve as a scale, with room for its digits."""
     return float(jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps)
 
 
 def invertible_or(diagonal: Array, other: Numeric) -> Array:
     """A curvature where it can serve as a scale, and `other` elsewhere."""
-    return jnp.where((diagonal > _least(diagonal.dtype)) & (diagonal < jnp.inf), diagonal, other)
+    least = least_in_range(diagonal.dtype)
+    return jnp.where((diagonal > least) & (diagonal < jnp.inf), diagonal, other)
 
 
 def for_entries(diagonal: Array, x: PyTree) -> Array:

@@ -16,6 +16,7 @@ from jacgm._iteration.run import Run
 from jacgm._results import RUNNING, Status
 from jacgm._rounds.model import CLEAR, Model, Step
 from jacgm._rounds.rules import Rules
+from jacgm._rounds.variables import least_in_range
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric
 from jacgm._support.control import row
@@ -52,6 +53,7 @@ class Review(NamedTuple):
         stalls: rounds in a row that lowered none of those.
         length, gain: the last Newton step's square, and its gain.
         receding: Newton steps in a row that ran outwards along a tail of F.
+        ceiling: the highest F that is no worse than the start's.
         bottom: an F that is lower than the first round can account for, by half the digits.
         unbounded: whether a step has followed a slope along which nothing curves.
         pending: whether none has made a gain beyond rounding since.
@@ -65,6 +67,7 @@ class Review(NamedTuple):
     length: Array
     gain: Array
     receding: Array
+    ceiling: Array
     bottom: Array
     unbounded: Array
     pending: Array
@@ -73,7 +76,18 @@ class Review(NamedTuple):
 def begin(dtype: jnp.dtype) -> Review:
     """The review before any look."""
     inf, none, no = jnp.full((), jnp.inf, dtype), jnp.int32(0), jnp.asarray(False)
-    return Review(inf, inf, inf, (inf, inf, inf), none, inf, inf, none, -inf, no, no)
+    return Review(inf, inf, inf, (inf, inf, inf), none, inf, inf, none, inf, -inf, no, no)
+
+
+def at_start(old: Review, model: Model, run: Run, tol: Array) -> Review:
+    """The review after the first look, which only notes F.
+
+    The ceiling allows for half the digits of F, and for an x within `tol` of the start.
+    """
+    value, eps = model.at.value + run.penalty, vectors.epsilon(model.like)
+    allowed = eps**0.5 * (jnp.abs(value) + model.work) + (tol**2 + CLEAR * eps) * model.effect
+    ceiling = value + allowed if model.psi._has_value else old.ceiling
+    return old._replace(value=value, ceiling=ceiling.astype(old.ceiling.dtype))
 
 
 class Norms:
@@ -81,6 +95,8 @@ class Norms:
 
     Attributes:
         squares: those of x in each.
+        count: how many entries have a size.
+        is_zero_optimal: whether the test at 0 has found it a minimiser.
         least: the squared effect of an even error that is as large as x in one of them.
     """
 
@@ -91,9 +107,14 @@ class Norms:
             lesser = vectors.ravel_factors((1, 0), model.like) > 0
         self.weights, sizes = (1, diagonal, jnp.where(lesser, diagonal, 0)), jnp.abs(x) + origin
         used = [sizes > 0, (sizes > 0) / diagonal]
-        *self.squares, count, even = vectors.reduce([*(w * sizes**2 for w in self.weights), *used])
+        *self.squares, self.count, even, origins = vectors.reduce(
+            [*(w * sizes**2 for w in self.weights), *used, origin > 0]
+        )
+        self.is_zero_optimal = origins > 0
         plain, effect, lesser = self.squares
-        self.least = jnp.minimum(vectors.positive_or(lesser, effect), ratio(count * plain, even))
+        self.least = jnp.minimum(
+            vectors.positive_or(lesser, effect), ratio(self.count * plain, even)
+        )
 
 
 def review(
@@ -110,8 +131,8 @@ def review(
     eps, value = vectors.epsilon(model.like), model.at.value + run.penalty
     move = step.z + step.move - model.x
     error = jnp.abs(vectors.ravel(model.tree(move))) + model.fuzz
-    *misses, length, outward = vectors.reduce(
-        [*(w * error**2 for w in norms.weights), move**2, move * model.x]
+    *misses, length, outward, moving = vectors.reduce(
+        [*(w * error**2 for w in norms.weights), move**2, move * model.x, move != 0]
     )
     shares = jnp.sqrt(ratio(row(misses, value.dtype), row(norms.squares, value.dtype)))
     whole, lesser = jnp.maximum(shares[0], shares[1]) + step.doubt + eps / 2, shares[2]
@@ -122,7 +143,8 @@ def review(
     unexplained = _UNEXPLAINED * len(model.x) * stiffest < run.state.L
     rounded = (run.stride.murky | (model.fuzz**2 > eps**2 * norms.squares[0])) & ~unexplained
     futile = step.sure & (step.gain <= noise) & (step.gain > 0)
-    rounded |= futile
+    in_range = _is_in_range(model, norms, step, moving, jnp.maximum(abs(old.ceiling), abs(value)))
+    rounded |= futile | ~in_range
     stalled = new.stalls >= jnp.where(rounded, _STALLS_NEAR_ROUNDING, STALLS)
 
     # In the end, what is 0 but for its error has no size to compare with. That may be all of x.
@@ -139,6 +161,7 @@ def review(
     residual = jnp.where(settling & (settled <= rules.last_tol), settled, residual)
     converged = step.sure & (~step.unbounded | (level & settling)) & jnp.isfinite(value)
     converged &= residual <= jnp.where(settling, rules.last_tol, rules.tol)
+    converged &= (value <= old.ceiling) & in_range
     if is_single(model.eps):  # a step along such a slope soon adds enough rounding to hide it
         converged &= ~(pending & step.singular)
     status = jnp.where(run.iterations >= rules.max_iter, Status.MAX_ITER, RUNNING)
@@ -158,6 +181,20 @@ def review(
     ended = (status != RUNNING) & ((status != Status.CONVERGED) | step.singular)
     status = jnp.where(ran_off & (ended | underflow), Status.NO_MINIMUM, status)
     return new._replace(residual=residual), status.astype(jnp.int32)
+
+
+def _is_in_range(model: Model, norms: Norms, step: Step, moving: Array, size: Array) -> Array:
+    """Whether the precision can judge x, of which the step is `moving` so many entries.
+
+    The square of an error in x must neither underflow nor overflow. And if the `size` of F, here
+    and at the start, is out of the user's range, only a strict minimum in a wider one counts.
+    """
+    plain, effect, _ = norms.squares
+    shows = (jnp.minimum(plain, effect) > least_in_range(plain.dtype)) & (plain + effect < jnp.inf)
+    is_faint = (size < CLEAR * least_in_range(vectors.scalar_dtype(model.like))) & (moving > 0)
+    is_strict = (size > CLEAR * least_in_range(size.dtype)) & (model.uncurved == 0) & ~step.singular
+    shows &= ~is_faint | is_strict
+    return shows | norms.is_zero_optimal | (norms.count + moving == 0)
 
 
 def _progress(
@@ -192,6 +229,7 @@ def _progress(
         length=length,
         gain=gain,
         receding=jnp.where(receding, jnp.minimum(old.receding + 1, 2 * _RECEDING), kept),
+        ceiling=old.ceiling,
         bottom=jnp.where(old.bottom == -jnp.inf, bottom, old.bottom),
         unbounded=old.unbounded,
         pending=old.pending,

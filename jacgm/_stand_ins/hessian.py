@@ -8,7 +8,7 @@ from jacgm._stand_ins import working_set
 from jacgm._stand_ins.gram import Gram
 from jacgm._stand_ins.plan import Level
 from jacgm._support.arrays import Numeric, PyTree
-from jacgm._support.vectors import Map, ravel, unravel, zeros_like
+from jacgm._support.vectors import Map, cast_like, ravel, unravel, zeros_like
 
 
 def cheap_hessian(
@@ -26,7 +26,7 @@ def cheap_hessian(
     on_set = chosen.problem.f._expand(point._replace(x=chosen.take(x)), problem.epsilon(x))
 
     def product(v: Array) -> Array:
-        change = on_set.product(chosen.take(frame.centred(unravel(v, x), -1)))
+        change = on_set.product(chosen.take(cast_like(frame.centred(unravel(v, x), -1), x)))
         return ravel(frame.centred_gradient(chosen.put(change, zeros_like(x)))).astype(v.dtype)
 
     return product, working_set.has_room(problem, level, x, excess, 1)

@@ -31,6 +31,12 @@ def is_numeric(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | int | float | complex)
 
 
+def as_native(value: Any) -> Any:
+    """`value` in this machine's byte order, the only one that JAX reads. FITS files have another."""
+    is_foreign = isinstance(value, np.ndarray) and not value.dtype.isnative
+    return value.astype(value.dtype.newbyteorder()) if is_foreign else value
+
+
 def unmasked(value: Any, name: str) -> Any:
     """`value` without a mask. NumPy would drop one silently, and expose the entries under it."""
     if isinstance(value, list | tuple):
@@ -62,7 +68,7 @@ def as_inexact(value: object, name: str) -> Numeric:
     try:
         if value is None:
             raise TypeError("got None")
-        array = np.asarray(value)
+        array = as_native(np.asarray(value))
         if array.dtype.kind in "USMm":
             raise TypeError(f"got dtype {array.dtype}")
         return array if array.dtype.kind in "fc" else array.astype(float)

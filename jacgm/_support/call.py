@@ -15,11 +15,21 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir, partial_eval
 
 from jacgm._support.arrays import PyTree
-from jacgm._support.program import equations
+from jacgm._support.primitives import equations
 
 # The parameters of primitives that can tell a part from the batch: collectives, calls to the host
 # or to foreign code, and users' batching rules.
 _SEES_THE_BATCH = {"axis_name", "axis_index_groups", "callback", "vmap_method", "rule"}
+_HAVE_FLOAT64 = {"cpu", "gpu", "cuda", "rocm"}
+# Any other effect, such as that of `checkify.check` or `jax.new_ref`, needs a rule for each
+# primitive around it. So code that has one runs in line, and in the caller's mode.
+_CARRIED_EFFECTS = {
+    "DebugEffect",
+    "OrderedDebugEffect",
+    "IOEffect",
+    "OrderedIOEffect",
+    "NamedAxisEffect",
+}
 
 
 class Batch(NamedTuple):
@@ -74,21 +84,38 @@ def call(
     """`fn(*inputs)`, which has no derivative. With `x64`, it may use float64 inside.
 
     The operands of the `Batch` are the leaves of the inputs, and then whatever `fn` closes over.
+    With `x64` it may close over no tracer, since a platform without float64 traces it again.
     """
     leaves, structure = jax.tree.flatten(inputs)
-    leaves = [jnp.asarray(leaf) for leaf in leaves]
-    x64 = is_x64() or (x64 and jax.default_backend() in ("cpu", "gpu"))
+
+    def flat(*leaves: Array) -> PyTree:
+        return fn(*jax.tree.unflatten(structure, leaves))
+
+    widens = x64 and not is_x64() and jax.default_backend() in _HAVE_FLOAT64
+    return _bind(flat, list(map(jnp.asarray, leaves)), batched, flat if widens else None)
+
+
+def _bind(
+    fn: Callable[..., PyTree],
+    leaves: Sequence[Array],
+    batched: Callable[[Batch], list[Array]],
+    narrow: Callable[..., PyTree] | None,
+) -> PyTree:
+    """`fn(*leaves)`. If there is a `narrow` one to fall back on, `fn` runs in 64-bit mode."""
+    x64, count = is_x64() or narrow is not None, len(leaves)
     with jax.enable_x64(x64):
-        traced, output = jax.make_jaxpr(
-            lambda *leaves: fn(*jax.tree.unflatten(structure, leaves)), return_shape=True
-        )(*leaves)
+        traced, output = jax.make_jaxpr(lambda *v: fn(*v), return_shape=True)(*leaves)
         if traced.consts:
-            leaves, count = [*leaves, *traced.consts], len(leaves)
-            body = partial(jax.core.eval_jaxpr, traced.jaxpr)
+            leaves, body = [*leaves, *traced.consts], partial(jax.core.eval_jaxpr, traced.jaxpr)
             traced = jax.make_jaxpr(lambda *v: body(v[count:], *v[:count]))(*leaves)
         jaxpr, _ = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)
-        results = _call.bind(*leaves, jaxpr=jaxpr, x64=x64, batched=batched)
-    return jax.tree.unflatten(jax.tree.structure(output), results)
+        if all(type(effect).__name__ in _CARRIED_EFFECTS for effect in jaxpr.effects):
+            fallback = narrow and (lambda *v: jax.tree.leaves(narrow(*v[:count])))
+            results = _call.bind(*leaves, jaxpr=jaxpr, x64=x64, batched=batched, narrow=fallback)
+            return jax.tree.unflatten(jax.tree.structure(output), results)
+    if narrow:
+        return narrow(*leaves[:count])
+    return jax.tree.unflatten(jax.tree.structure(output), _evaluate(*leaves, jaxpr=jaxpr))
 
 
 def _evaluate(*operands: Array, jaxpr: Any, **_: Any) -> list[Array]:
@@ -100,22 +127,31 @@ def _run(*operands: Array, jaxpr: Any, x64: bool, **_: Any) -> list[Array]:
         return _evaluate(*operands, jaxpr=jaxpr)
 
 
-def _lower(context: Any, *operands: Any, **params: Any) -> Any:
-    with jax.enable_x64(params["x64"]):
-        return mlir.lower_fun(_evaluate)(context, *operands, **params)
+def _lower(context: Any, *operands: Any, jaxpr: Any, x64: bool, narrow: Any, **_: Any) -> Any:
+    # An export's symbolic sizes, and its choice of platform, are integers of the caller's width.
+    platforms = context.platforms or context.module_context.platforms
+    falls_back = narrow and (context.dim_var_values or not _HAVE_FLOAT64.issuperset(platforms))
+    with jax.enable_x64(x64 and not falls_back):
+        fn = narrow if falls_back else partial(_evaluate, jaxpr=jaxpr)
+        return mlir.lower_fun(fn)(context, *operands)
 
 
-def _batch(axis: Any, operands: Any, axes: Any, *, jaxpr: Any, x64: bool, batched: Any) -> Any:
+def _batch(axis: Any, operands: Any, axes: Any, **params: Any) -> Any:
+    jaxpr, narrow = params["jaxpr"], params["narrow"]
     if all(a is None for a in axes) and not _sees_the_batch(jaxpr):
-        results = _call.bind(*operands, jaxpr=jaxpr, x64=x64, batched=batched)
+        results = _call.bind(*operands, **params)
         return results, [None] * len(results)
     fronts = [None if a is None else 0 for a in axes]
 
     def fn(*operands: Array) -> list[Array]:
         moved = [jnp.moveaxis(v, a, 0) if a else v for v, a in zip(operands, axes, strict=True)]
-        return batched(Batch(jaxpr, moved, fronts, axis.size, axis.name))
+        return params["batched"](Batch(jaxpr, moved, fronts, axis.size, axis.name))
 
-    results = call(fn, *operands, x64=True) if x64 and not is_x64() else fn(*operands)
+    if params["x64"] and not is_x64():
+        fallback = jax.vmap(narrow, tuple(axes), 0, axis.name, axis.size) if narrow else fn
+        results = _bind(fn, operands, Batch.together, fallback)
+    else:
+        results = fn(*operands)
     return results, [0] * len(results)
 
 
@@ -125,6 +161,8 @@ def _sees_the_batch(jaxpr: Any) -> bool:
 
 _call = Primitive("jacgm_call")
 _call.multiple_results = True
+# Its operands are plain arrays, and high-level primitives inside expand as it is lowered.
+_call.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 _call.def_impl(_run)
 _call.def_effectful_abstract_eval(
     lambda *_, jaxpr, **__: ([v.aval for v in jaxpr.outvars], jaxpr.effects)

@@ -5,6 +5,7 @@ it was traced, and whatever it holds is compared by value, or else by identity. 
 not data makes another program, and never a stale one.
 """
 
+import copy
 import hashlib
 import weakref
 from collections.abc import Callable, Hashable
@@ -13,17 +14,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import (
-    ClosedJaxpr,
-    Jaxpr,
-    JaxprEqn,
-    Literal,
-    Primitive,
-    jaxprs_in_params,
-    primitives,
-)
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from jacgm._support import manual, program, rules
+from jacgm._support import lapack, manual, primitives, program, rules
 from jacgm._support.arrays import WIDER, is_traced, widened
 from jacgm._support.program import Operation, Program, Step, Values
 from jacgm._support.traits import collective_axes
@@ -31,19 +24,18 @@ from jacgm._support.traits import collective_axes
 # Rules that lead to ever new rules are followed this far. A solve's Hessian needs three orders.
 _MAX_ORDER = 4
 
-_CUSTOM: dict[str, tuple[Any, Any, str]] = {
-    "custom_jvp_call": (rules.CustomJVP, rules.trace_jvp, "jvp_jaxpr_fun"),
-    "custom_vjp_call": (rules.CustomVJP, rules.trace_vjp, "bwd"),
+_FORWARD, _REVERSE = (rules.CustomJVP, rules.trace_jvp), (rules.CustomVJP, rules.trace_vjp)
+_CUSTOM: dict[str, tuple[Any, Any]] = {
+    "custom_jvp_call": _FORWARD,
+    "CustomJVPTraced": _FORWARD,
+    "CustomRoot": _FORWARD,
+    "custom_vjp_call": _REVERSE,
+    "CustomVJPTraced": _REVERSE,
 }
-
+# High-level primitives that are nothing but the code to which they expand.
+_SHORTHANDS = ("Einsum", "_RootLinearMap")
 # The primitives that take either precision. Any other may be lowered to code that does not.
-_WIDENS = {
-    value.name
-    for module in (primitives, jax.lax, jax.lax.linalg)
-    for value in vars(module).values()
-    if isinstance(value, Primitive)
-} - {"bitcast_convert_type", "reduce_precision"}
-_WIDENS_TOO = ("bcoo_", "bcsr_", "debug_", "reshard", "stack", "unstack", "tile")
+_WIDENS = primitives.PLAIN | {"stop_gradient"}
 # Those whose inner jaxprs can be traced again in float64.
 _HOLDS_FORMULAS = ("scatter", "reduce", "custom_linear_solve", "cond")
 
@@ -64,6 +56,17 @@ def lift(jaxpr: Any, summed: manual.Axes) -> tuple[Program, Values]:
     """A program and data such that `program(data, inputs)` evaluates `jaxpr`, as `manual` asks."""
     data: list[Any] = []
     return _program(jaxpr, data, _Scope(summed=summed)), data
+
+
+def guarded(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of arrays that calls LAPACK, made safe to batch. See `lapack`."""
+
+    def run(*args: Any) -> Any:
+        jaxpr, output = jax.make_jaxpr(lambda *v: fn(*v), return_shape=True)(*args)
+        body, data = lift(jaxpr, manual.NONE)
+        return jax.tree.unflatten(jax.tree.structure(output), body(data, jax.tree.leaves(args)))
+
+    return run if lapack.SHARES_BATCHES else fn
 
 
 def _program(closed: Any, data: list[Any], scope: _Scope) -> Program:
@@ -110,7 +113,7 @@ def _program(closed: Any, data: list[Any], scope: _Scope) -> Program:
 
 
 def _operation(eqn: JaxprEqn, scope: _Scope) -> tuple[Operation, Values]:
-    name, params = eqn.primitive.name, eqn.params
+    name, params = primitives.name_of(eqn), eqn.params
     data: list[Any] = []
 
     def inner(jaxpr: Any) -> Program:
@@ -118,35 +121,48 @@ def _operation(eqn: JaxprEqn, scope: _Scope) -> tuple[Operation, Values]:
 
     if name in _CUSTOM:
         return _custom(eqn, scope)
+    if name in _SHORTHANDS:
+        return inner(_expansion(eqn)), data
+    if name == "bitcast_convert_type":
+        return program.Bitcast(_types(eqn)[0].dtype, params["new_dtype"]), ()
     if name == "jit" and not _places_arrays(params):
         return _inline(params["jaxpr"], scope)
+    if name in ("closed_call", "eval_jaxpr"):
+        return inner(params["call_jaxpr"]), data
     if name == "cond" and not params.get("branches_platforms"):
         return program.Switch(tuple(map(inner, params["branches"]))), data
     if name == "while":
         test, body, i = params["cond_jaxpr"], params["body_jaxpr"], params["cond_nconsts"]
-        return program.While(inner(test), inner(body), i, i + params["body_nconsts"]), data
+        layout = i, i + params["body_nconsts"], bool(test.out_avals[0].shape)
+        return program.While(inner(test), inner(body), *layout), data
     if name == "scan":
-        body = params["jaxpr"]
-        whole, carried = (
-            _unsliced(eqn.invars, body.in_avals),
-            _unsliced(eqn.outvars, body.out_avals),
-        )
         options = params["length"], params["reverse"], params["unroll"]
-        return program.Scan(inner(body), whole - carried, whole, *options), data
-    if name == "remat2":
+        return program.Scan(inner(params["jaxpr"]), *primitives.scan_layout(eqn), *options), data
+    if name in ("remat2", "RematTraced"):
+        params = getattr(primitives.high_primitive(eqn), "params", params)
         prevent_cse = bool(np.any(params["prevent_cse"]))
         return program.Checkpoint(inner(params["jaxpr"]), prevent_cse, params["policy"]), data
     if name in ("pvary", "jacgm_retype"):
         return manual.Collective(None, (), scope.summed & set(params.get("axes", ()))), ()
-    within = [(j.invars, j.outvars) for j in jaxprs_in_params(params) if name != "shard_map"]
-    if within and manual.varying(within):
+    return _bound(eqn, scope), ()
+
+
+def _bound(eqn: JaxprEqn, scope: _Scope) -> Operation:
+    """The operation of a primitive that stays as it was traced."""
+    name, primitive, params = primitives.name_of(eqn), eqn.primitive, eqn.params
+    within = list(jaxprs_in_params(params)) if name != "shard_map" else []
+    solves = name == "custom_linear_solve" and lapack.SHARES_BATCHES
+    if solves or manual.varying([(j.invars, j.outvars) for j in within]):
         params = {key: _retraced(value, scope, {}) for key, value in params.items()}
-    key = tuple((name, _key(value, scope)) for name, value in params.items())
-    bind = program.Bind(eqn.primitive, eqn.ctx, key, params, _wide_params(name, params, scope))
+    key: tuple[Any, ...] = tuple((name, _key(value, scope)) for name, value in params.items())
+    if lapack.needs_guard(eqn):
+        key, primitive = (*key, primitive), lapack.primitive
+        params = lapack.in_place_of(eqn.primitive, params, guarded)
+    bind = program.Bind(primitive, eqn.ctx, key, params, _wide_params(name, params, scope))
     if (collective_axes(eqn) or name == "axis_index") and manual.varying((eqn.invars, eqn.outvars)):
         given = tuple(map(manual.varying, eqn.invars))
-        return manual.Collective(bind, given, collective_axes(eqn) - scope.summed), ()
-    return bind, ()
+        return manual.Collective(bind, given, collective_axes(eqn) - scope.summed)
+    return bind
 
 
 def _is_single(aval: Any) -> bool:
@@ -158,8 +174,7 @@ def _wide_params(
 ) -> Callable[[], dict[str, Any]] | None:
     """How to get a primitive's parameters for float64; None if it is tied to its precision."""
     inner = list(jaxprs_in_params(params))
-    known = name in _WIDENS or name.startswith(_WIDENS_TOO)
-    if not known or (inner and not name.startswith(_HOLDS_FORMULAS)):
+    if name not in _WIDENS or (inner and not name.startswith(_HOLDS_FORMULAS)):
         return None
     if not all(lift(jaxpr, scope.summed)[0].widens for jaxpr in inner):
         return None
@@ -179,18 +194,37 @@ def _retraced(value: Any, scope: _Scope, dtypes: dict[Any, np.dtype]) -> Any:
         return traced if isinstance(value, ClosedJaxpr) else traced.jaxpr
     if isinstance(value, tuple) and value and list(jaxprs_in_params({"": value})):
         return getattr(value, "_make", tuple)(_retraced(item, scope, dtypes) for item in value)
+    if hasattr(value, "in_avals_flat"):
+        return _retyped(value, dtypes)
     return dtypes.get(value, value) if isinstance(value, np.dtype) else value
+
+
+def _retyped(high: Any, dtypes: dict[Any, np.dtype]) -> Any:
+    """A high-level primitive for operands in other `dtypes`."""
+
+    def change(v: Any) -> Any:
+        is_array_type = isinstance(v, jax.core.ShapedArray)
+        return v.update(dtype=dtypes.get(v.dtype, v.dtype)) if is_array_type else v
+
+    new = copy.copy(high)
+    given = high.in_avals, high.out_aval, high.params
+    new.in_avals, new.out_aval, new.params = jax.tree.map(change, given)
+    super(type(new), new).__init__()
+    return new
+
+
+def _types(eqn: JaxprEqn) -> Values:
+    return [atom.aval for atom in eqn.invars]
+
+
+def _expansion(eqn: JaxprEqn) -> Any:
+    """The jaxpr of a high-level primitive."""
+    return jax.make_jaxpr(lambda *v: eqn.primitive.to_lojax(*v, **eqn.params))(*_types(eqn))
 
 
 def _places_arrays(params: dict[str, Any]) -> bool:
     shardings = *params["in_shardings"], *params["out_shardings"]
     return any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
-
-
-def _unsliced(outside: Values, inside: Values) -> int:
-    """How many of a scan's operands, or results, have no axis that it runs along."""
-    ranks = [getattr(aval, "ndim", 0) for aval in inside]
-    return sum(getattr(v.aval, "ndim", 0) == n for v, n in zip(outside, ranks, strict=True))
 
 
 def _inline(jaxpr: Any, scope: _Scope) -> tuple[Program, Values]:
@@ -205,12 +239,15 @@ def _inline(jaxpr: Any, scope: _Scope) -> tuple[Program, Values]:
 
 
 def _custom(eqn: JaxprEqn, scope: _Scope) -> tuple[Operation, Values]:
-    kind, trace, rule_name = _CUSTOM[eqn.primitive.name]
-    params = eqn.params
-    types: Values = [atom.aval for atom in eqn.invars]
+    kind, trace = _CUSTOM[primitives.name_of(eqn)]
+    params, types, source = eqn.params, _types(eqn), primitives.rule_source(eqn)
+    if (high := primitives.high_primitive(eqn)) is None:
+        jaxpr, closed = params["call_jaxpr"], params["num_consts"]
+    else:  # its first argument, if that is a list, holds what it closes over
+        jaxpr, first = _expansion(eqn), high.in_avals[0]
+        closed = len(first) if "traced" in high.params and isinstance(first, list) else 0
     data: list[Any] = []
-    body = _program(params["call_jaxpr"], data, scope._replace(owner=None))
-    source = params[rule_name].debug_info.func_src_info
+    body = _program(jaxpr, data, scope._replace(owner=None))
     identity = (kind, source, body, tuple((t.shape, t.dtype) for t in types))
     if scope.owner and scope.owner[0] == identity and _same(scope.owner[1], data):
         return rules.recur, ()
@@ -223,13 +260,14 @@ def _custom(eqn: JaxprEqn, scope: _Scope) -> tuple[Operation, Values]:
     try:
         if within.order > _MAX_ORDER:
             raise RecursionError(f"rules are followed to order {_MAX_ORDER} only")
-        jaxprs = trace(call, params["num_consts"], types)
+        jaxprs = trace(call, closed, types)
     except Exception as error:
         traced = (rules.Refusal(f"the derivative rule {source} failed: {error!r}"),)
     else:
         traced = tuple(_program(jaxpr, data, within) for jaxpr in jaxprs)
-    operation = kind(body, params["num_consts"], traced)
-    if params["symbolic_zeros"]:  # such a rule is another program for each set of tangents
+    operation = kind(body, closed, traced)
+    # A rule that sees symbolic zeros is another program for each set of tangents.
+    if getattr(high, "params", params).get("symbolic_zeros"):
         return program.Bind(eqn.primitive, eqn.ctx, (operation, _key(data, scope)), params), ()
     return operation, data
 

@@ -11,7 +11,7 @@ from jax.interpreters import batching, partial_eval
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
 from jacgm._support.call import Batch, call
-from jacgm._support.program import equations
+from jacgm._support.primitives import equations
 from jacgm._support.vectors import Map, positive_or, ravel, unravel
 
 # What JAX raises where a derivative does not exist.
@@ -99,8 +99,7 @@ def _by_jax(fn: Callable[..., Any], x: PyTree) -> tuple[PyTree, Array, Map, list
             traced = _traced(product, x)
         except _MISSING:
             continue
-        # This stands for the forward mode of a `custom_vjp`, and fails only once it is compiled.
-        if all(eqn.primitive.name != "custom_lin" for eqn in traced):
+        if _can_run(traced):
             return gradient, value, product, traced
     return None
 
@@ -108,6 +107,12 @@ def _by_jax(fn: Callable[..., Any], x: PyTree) -> tuple[PyTree, Array, Map, list
 def _traced(fn: Map, x: PyTree) -> list[Any]:
     jaxpr = jax.make_jaxpr(lambda x: fn(x))(x).jaxpr
     return list(equations(partial_eval.dce_jaxpr_consts(jaxpr, [True] * len(jaxpr.outvars))[0]))
+
+
+def _can_run(traced: list[Any]) -> bool:
+    """The forward mode of a `custom_vjp` is a placeholder, which fails only once it is compiled."""
+    placeholders = "custom_lin", "call_hi_primitive_linearized"
+    return all(eqn.primitive.name not in placeholders for eqn in traced)
 
 
 def _is_batchable(eqn: Any) -> bool:
@@ -122,7 +127,7 @@ def has_derivative(fn: Map, x: PyTree) -> bool:
         traced = _traced(lambda x: jax.jvp(fn, (x,), (x,))[1], x)
     except _MISSING:
         return False
-    return all(eqn.primitive.name != "custom_lin" for eqn in traced)
+    return _can_run(traced)
 
 
 def is_traceable(fn: Callable[[], PyTree]) -> bool:

@@ -72,6 +72,41 @@ class Collective:
         return [_own_copy(v, self.shared) for v in operands]
 
 
+def unchecked(axes: Axes) -> tuple[Any, ...]:
+    """Those of the axes that are manual, and that types do not name, as under `pmap`."""
+    manual = [axis for axis in jax.sharding.get_abstract_mesh().manual_axes if axis in axes]
+    return tuple(axis for axis in manual if axis not in varying(lax.axis_index(axis)))
+
+
+def as_copies(tree: PyTree, axes: tuple[Any, ...]) -> PyTree:
+    """A value that the devices along unchecked axes share, so that its cotangents are averaged.
+
+    JAX takes each device's copy for a variable of its own, and each device's result for a term of
+    one sum. The mean of those gradients is that of the shared result in the shared variable.
+    """
+    return jax.tree.map(lambda v: _copies.bind(v, axes=axes), tree) if axes else tree
+
+
+def are_copies(tree: PyTree, axes: tuple[Any, ...]) -> Any:
+    """Whether the devices along some axes hold the same numbers. All get the same answer."""
+    if not axes:
+        return True
+    leaves = lax.stop_gradient([jnp.asarray(v) for v in jax.tree.leaves(tree)])
+    parts = [v for leaf in leaves if _is_number(leaf) for v in (leaf.real, leaf.imag)]
+    return lax.psum(sum(jnp.sum(v != lax.pmax(v, axes)) for v in parts), axes) == 0
+
+
+def _is_number(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.number)
+
+
+_copies = Primitive("jacgm_copies")
+_copies.def_impl(lambda value, axes: value)
+_copies.def_abstract_eval(lambda aval, axes: aval)
+mlir.register_lowering(_copies, lambda _, value, axes: [value])
+ad.deflinear2(_copies, lambda cotangent, _, axes: [lax.pmean(cotangent, axes)])
+batching.defvectorized(_copies)
+
 _retype = Primitive("jacgm_retype")
 _retype.def_impl(lambda value, varies: value)
 _retype.def_abstract_eval(lambda aval, varies: with_axes(aval, varies))

@@ -1,16 +1,18 @@
 """A traced computation without its data. Programs that are equal compute the same function.
 
 A program that was traced in float32 may be given float64. Whatever depends on those inputs is then
-computed in float64, and all else as it was traced, so masks and random draws stay the same.
+computed in float64, and all else as it was traced, so masks and random draws stay the same. That
+holds for each value apart, inside loops, branches and custom rules too.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import contextlib
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import jaxprs_in_params
 
 from jacgm._support.arrays import WIDER, widened
 
@@ -18,14 +20,6 @@ Values = Sequence[Any]
 # Inside a custom derivative rule, the function to which the rule belongs.
 Owner = Callable[[Values], Values] | None
 Operation = Callable[[Values, Values, Owner], Values]
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """The equations of a jaxpr, at any depth."""
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in jaxprs_in_params(eqn.params):
-            yield from equations(inner)
 
 
 class Step(NamedTuple):
@@ -49,7 +43,7 @@ class Program:
         for operation, own, places, singles in self.steps:
             operands = [values[i] for i in places]
             if isinstance(operation, Widening) and any(_is_wide(values[i]) for i in singles):
-                operation, operands = replace(operation, wide=True), widened(operands)
+                operation = replace(operation, wide=True)
             values += operation([data[i] for i in own], operands, owner)
         return [values[i] for i in self.outputs]
 
@@ -68,19 +62,46 @@ def _is_wide(value: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class Widening:
-    """An operation whose operands must agree in precision. If `wide`, all are in float64."""
-
-    wide: bool = field(default=False, kw_only=True)
+class Compound:
+    """An operation that holds programs."""
 
     @property
     def widens(self) -> bool:
-        """Whether it can be `wide`."""
+        """As for a `Program`."""
         parts = jax.tree.leaves(list(vars(self).values()))
         return all(part.widens for part in parts if isinstance(part, Program))
 
-    def _fit(self, values: Values) -> Values:
-        return widened(list(values)) if self.wide else values
+
+@dataclass(frozen=True)
+class Widening:
+    """An operation that is told whether it is `wide`: given float64 where it had float32."""
+
+    wide: bool = field(default=False, kw_only=True)
+
+
+def _in_agreement(trace: Callable[[Callable[[Values], Values]], Values]) -> Values:
+    """`trace(agree)`, where a value from `agree` is in float64 if any other in its place is.
+
+    A loop's carry keeps its types from pass to pass, and branches return the same types. Which of
+    those are float64 shows only while they are traced, so the trace starts again when one turns.
+    """
+    wide: set[int] | None = None
+
+    class Turned(Exception):
+        pass
+
+    def agree(values: Values) -> Values:
+        nonlocal wide
+        found = {i for i, value in enumerate(values) if _is_wide(value)}
+        known = found if wide is None else wide
+        wide = known | found
+        if wide != known:
+            raise Turned
+        return [widened(value) if i in wide else value for i, value in enumerate(values)]
+
+    while True:
+        with contextlib.suppress(Turned):
+            return trace(agree)
 
 
 def load(data: Values, operands: Values, owner: Owner) -> Values:
@@ -117,43 +138,77 @@ class Bind(Widening):
         return self.wide_params is not None
 
     def __call__(self, data: Values, operands: Values, owner: Owner) -> Values:
-        params = self.wide_params() if self.wide and self.wide_params else self.params
+        params = self.params
+        if self.wide and self.wide_params:
+            params, operands = self.wide_params(), widened(operands)
         with self.settings.manager:
             result = self.primitive.bind(*operands, **self.primitive.get_bind_params(params))
         return result if self.primitive.multiple_results else [result]
 
 
 @dataclass(frozen=True)
-class Switch(Widening):
+class Bitcast:
+    """The bits of a number in the `given` type, which special functions read to scale by 2**k."""
+
+    given: Any
+    wanted: Any
+
+    def __call__(self, data: Values, operands: Values, owner: Owner) -> Values:
+        return [lax.bitcast_convert_type(operands[0].astype(self.given), self.wanted)]
+
+
+@dataclass(frozen=True)
+class Switch(Compound):
     """`lax.switch`, on the first operand."""
 
     branches: tuple[Program, ...]
 
     def __call__(self, data: Values, operands: Values, owner: Owner) -> Values:
-        branches = [lambda v, b=b: self._fit(b(data, v, owner)) for b in self.branches]
-        return lax.switch(operands[0], branches, operands[1:])
+        def trace(agree: Callable[[Values], Values]) -> Values:
+            branches = [lambda v, b=b: agree(b(data, v, owner)) for b in self.branches]
+            return lax.switch(operands[0], branches, operands[1:])
+
+        return _in_agreement(trace)
 
 
 @dataclass(frozen=True)
-class While(Widening):
-    """`lax.while_loop`, on the constants of the test, those of the body, and the carry."""
+class While(Compound):
+    """`lax.while_loop`, on the constants of the test, those of the body, and the carry.
+
+    A loop that was `batched` has a test for each instance, along the first axes of the carry.
+    """
 
     test: Program
     body: Program
     body_from: int
     carry_from: int
+    batched: bool
 
     def __call__(self, data: Values, operands: Values, owner: Owner) -> Values:
         i, j = self.body_from, self.carry_from
-        return lax.while_loop(
-            lambda carry: self.test(data, [*operands[:i], *carry], owner)[0],
-            lambda carry: self._fit(self.body(data, [*operands[i:j], *carry], owner)),
-            operands[j:],
+
+        def going(carry: Values) -> Any:
+            return self.test(data, [*operands[:i], *carry], owner)[0]
+
+        def advance(carry: Values) -> Values:
+            new = self.body(data, [*operands[i:j], *carry], owner)
+            if not self.batched:
+                return new
+            each = going(carry)
+            return [
+                jnp.where(jnp.expand_dims(each, range(each.ndim, a.ndim)), a, b)
+                for a, b in zip(new, carry, strict=True)
+            ]
+
+        return _in_agreement(
+            lambda agree: lax.while_loop(
+                lambda c: jnp.any(going(c)), lambda c: agree(advance(c)), agree(operands[j:])
+            )
         )
 
 
 @dataclass(frozen=True)
-class Scan(Widening):
+class Scan(Compound):
     """`lax.scan`, on constants, a carry and sequences."""
 
     body: Program
@@ -166,28 +221,25 @@ class Scan(Widening):
     def __call__(self, data: Values, operands: Values, owner: Owner) -> Values:
         i, j = self.carry_from, self.sequences_from
 
-        def body(carry: Values, items: Values) -> tuple[Values, Values]:
-            results = self.body(data, [*operands[:i], *carry, *items], owner)
-            return self._fit(results[: j - i]), results[j - i :]
+        def trace(agree: Callable[[Values], Values]) -> Values:
+            def body(carry: Values, items: Values) -> tuple[Values, Values]:
+                results = self.body(data, [*operands[:i], *carry, *items], owner)
+                return agree(results[: j - i]), results[j - i :]
 
-        carry, stacked = lax.scan(
-            body, operands[i:j], operands[j:], self.length, self.reverse, self.unroll
-        )
-        return [*carry, *stacked]
+            options = self.length, self.reverse, self.unroll
+            carry, stacked = lax.scan(body, agree(operands[i:j]), operands[j:], *options)
+            return [*carry, *stacked]
+
+        return _in_agreement(trace)
 
 
 @dataclass(frozen=True)
-class Checkpoint:
+class Checkpoint(Compound):
     """`jax.checkpoint`."""
 
     body: Program
     prevent_cse: bool
     policy: Any
-
-    @property
-    def widens(self) -> bool:
-        """As for a `Program`."""
-        return self.body.widens
 
     def __call__(self, data: Values, operands: Values, owner: Owner) -> Values:
         return jax.checkpoint(

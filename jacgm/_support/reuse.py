@@ -32,9 +32,14 @@ def _on_constants(fn: Callable[..., PyTree], *leaves: Array) -> PyTree:
             or not 0 < batch.size <= _SMALL_BATCH
         ):
             return batch.together()
-        on_host = batch.part(np.asarray)
+        on_host = batch.part(_on_host)
         parts = (batch._replace(operands=on_host).part(itemgetter(i)) for i in range(batch.size))
         results = [jax.tree.leaves(fn(*part)) for part in parts]
         return jax.device_put([np.stack(column) for column in zip(*results, strict=True)])
 
     return call(fn, *leaves, batched=batched) if is_traced(leaves) else fn(*leaves)
+
+
+def _on_host(array: Array) -> Array | np.ndarray:
+    """A copy that is quick to index. Random keys have none."""
+    return array if jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended) else np.asarray(array)

@@ -17,7 +17,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jacgm._support import vectors
-from jacgm._support.program import Operation, Owner, Program, Values, Widening
+from jacgm._support.program import Compound, Operation, Owner, Program, Values, Widening
 
 
 def recur(data: Values, operands: Values, owner: Owner) -> Values:
@@ -63,16 +63,22 @@ def trace_vjp(fn: Callable[..., Values], closed: int, types: Values) -> list[Any
 
 
 @dataclass(frozen=True)
-class _Custom(Widening):
+class _Custom(Compound, Widening):
     body: Program
     closed: int  # how many leading operands the function closed over
     rules: tuple[Operation, ...]
 
     def _evaluate(self, split: int, values: Values) -> Values:
-        return self._fit(self.body(values[:split], values[split:]))
+        return self.body(values[:split], values[split:])
 
     def _rule(self, k: int, own: Values, operands: Values, call: Callable[..., Values]) -> Values:
-        return self._fit(self.rules[k](own, operands, lambda v: call(*own, *v)))
+        return self.rules[k](own, operands, lambda v: call(*own, *v))
+
+    def _as_results(self, results: Values, split: int, values: Values) -> Values:
+        """A rule's results in the types of the body's. Float64 may reach other values in each."""
+        if not self.wide:
+            return results
+        return _cast(results, jax.make_jaxpr(partial(self._evaluate, split))(values).out_avals)
 
 
 class CustomJVP(_Custom):
@@ -88,8 +94,9 @@ class CustomJVP(_Custom):
             own = values[:split]
             outputs = self._rule(0, own, [*values[split:], *given], call)
             count = len(self.body.outputs)
-            results, changes = outputs[:count], outputs[count:]
+            results = self._as_results(outputs[:count], split, values)
             inexact = _inexact(results)
+            changes = _cast(outputs[count:], [results[i] for i in inexact])
             moving = [i for i in _inexact(values[:closed]) if type(tangents[i]) is not SymbolicZero]
             if moving:
                 varied, at = _restricted(body, values, moving)
@@ -110,8 +117,8 @@ class CustomVJP(_Custom):
 
     def __call__(self, data: Values, operands: Values, owner: Owner) -> Values:
         split, closed = len(data), len(data) + self.closed
-        body, size = partial(self._evaluate, split), split + len(operands)
-        free = _inexact([*data, *operands], closed)
+        body, types = partial(self._evaluate, split), list(map(jax.typeof, [*data, *operands]))
+        free = _inexact(types, closed)
         call = jax.custom_vjp(lambda *values: body(values))
 
         def forward(*primals: Any) -> tuple[Values, Any]:
@@ -119,14 +126,15 @@ class CustomVJP(_Custom):
             own = values[:split]
             outputs = self._rule(0, own, values[split:], call)
             moving = {i: values[i] for i in _inexact(values[:closed]) if primals[i].perturbed}
-            return outputs[:count], (own, outputs[count:], moving, values if moving else None)
+            results = self._as_results(outputs[:count], split, values)
+            return results, (own, outputs[count:], moving, values if moving else None)
 
         def backward(saved: Any, cotangents: Values) -> tuple[Any, ...]:
             own, residuals, moving, values = saved
             cotangents = [_dense(c) for c in cotangents]
             given = [cotangents[i] for i in _inexact(cotangents)]
             pulled = self._rule(-1, own, [*residuals, *given], call)
-            result = _spread(pulled, free, [None] * size)
+            result = _spread(_cast(pulled, [types[i] for i in free]), free, [None] * len(types))
             if moving:
                 varied, at = _restricted(body, values, list(moving))
                 trust, (slopes,) = _trust(varied, at, True), jax.vjp(varied, at)[1](cotangents)
@@ -169,6 +177,11 @@ def _trust(body: Callable[[Values], Values], at: Values, reverse: bool) -> Any:
 def _inexact(values: Values, start: int = 0) -> list[int]:
     """The places, from `start` on, of the values that can have a derivative."""
     return [i for i in range(start, len(values)) if jnp.issubdtype(values[i].dtype, jnp.inexact)]
+
+
+def _cast(values: Values, like: Values) -> Values:
+    pairs = zip(values, like, strict=True)
+    return [v if v.dtype == other.dtype else v.astype(other.dtype) for v, other in pairs]
 
 
 def _spread(values: Values, places: list[int], others: Values) -> list[Any]:

@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jacgm._support import manual, memory_maps
 from jacgm._support.arrays import BLOCK, WIDER, PyTree, is_traced
@@ -94,7 +95,8 @@ class Staged(Module):
         """Whether it can take float64 with no large copy of a matrix, but of `spared` entries."""
         data = map(jax.typeof, (*self._captured, *self._owned))
         copied = sum(v.size for v in data if v.ndim > 1 and v.dtype in WIDER) - spared
-        return self._traced.program.widens and copied <= BLOCK + 4 * self._traced.size
+        same = self._traced.program.widens and not self.traits.needs_own_precision
+        return same and copied <= BLOCK + 4 * self._traced.size
 
     def __call__(self, *inputs: PyTree) -> PyTree:
         arguments = [_typed(v) for v in (*self._owned, *jax.tree.leaves(inputs))]
@@ -134,7 +136,9 @@ def _strong(leaf: Any) -> Any:
 def _executable(fn: Callable[..., Any], structure: Any, shapes: Any) -> Callable[..., Any]:
     # `jit` itself tells dtypes and JAX's settings apart. It would keep thousands of shapes.
     def flat(*leaves: Any) -> Any:
-        args = jax.tree.unflatten(structure, leaves)
+        # Where the caller's `jit` closes over a matrix, XLA would multiply it out as it compiles.
+        held = [lax.optimization_barrier(v) if v.ndim > 1 else v for v in leaves]
+        args = jax.tree.unflatten(structure, held)
         summed = (module.traits.axes for module in modules(args) if isinstance(module, Staged))
         return manual.on_one_device(lambda args: fn(*args), args, manual.NONE.union(*summed))
 

@@ -4,49 +4,85 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import Literal, jaxprs_in_params
+import jax.numpy as jnp
+from jax.extend.core import Literal
 
-from jacgm._support.program import equations
+from jacgm._support import primitives
+from jacgm._support.dependence import Reach, Use, uses
 
-# Only through these can JAX's derivative of a gradient differ from the true one.
-_RULES = {"custom_jvp_call", "custom_vjp_call", "stop_gradient"}
+_CUSTOM_JVP = {"custom_jvp_call", "CustomJVPTraced"}
+# The primitives whose derivative is what the user says it is.
+_RULES = {*_CUSTOM_JVP, "custom_vjp_call", "CustomVJPTraced"}
 # The rules of JAX's own mathematics hold to every order. In a tail, as of `logaddexp`, they are
-# better than a difference.
+# better than a difference. One that is not found here is only checked like a user's.
 _LIBRARY = tuple(
     str(Path(jax.__file__).parent / "_src" / part) for part in ("lax/other.py", "nn", "scipy")
 )
-# Only through these can a finite value have a slope that is not.
-_EDGES = {"sqrt", "cbrt", "pow", "log", "log1p", "asin", "acos", "acosh", "custom_vjp_call"}
 _COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_", "reduce_scatter")
 
 
 class Traits(NamedTuple):
-    """Whether a function may have each of those, and the axes over which it sums a part of x.
+    """What a function may do.
 
-    The `bare_axes` are those for which it leaves the derivative of the sum to JAX.
+    Attributes:
+        has_rules: JAX's derivative of its gradient may differ from the true one.
+        has_edges: its slope may be infinite where its value is finite.
+        has_jumps: it takes a decision, such as t < 0.3, on an array that depends on x.
+        needs_own_precision: some entries of that array may not depend on x. In float64 they would
+            be rounded otherwise, which could change the decision at every x.
+        axes: those over which it sums a part of x.
+        bare_axes: those for which it leaves the derivative of the sum to JAX.
     """
 
     has_rules: bool = False
     has_edges: bool = False
+    has_jumps: bool = False
+    needs_own_precision: bool = False
     axes: frozenset[Any] = frozenset()
     bare_axes: frozenset[Any] = frozenset()
 
 
 def traits(jaxpr: Any, inputs: int) -> Traits:
     """Those of a jaxpr whose last so many inputs are x."""
-    names = {eqn.primitive.name for eqn in equations(jaxpr) if not _is_library_rule(eqn)}
     varying, steps = set(jaxpr.invars[len(jaxpr.invars) - inputs :]), []
     for eqn in jaxpr.eqns:
         if any(v in varying for v in eqn.invars if not isinstance(v, Literal)):
             varying.update(eqn.outvars)
             steps.append(eqn)
-    axes = (_axes(steps, {"shard_map", *closed}) for closed in ((), _RULES))
-    return Traits(bool(names & _RULES), bool(names & _EDGES), *axes)
+    of_x = uses(jaxpr, inputs)
+    jumps = [use for use in of_x if _jumps(use.eqn)]
+    return Traits(
+        has_rules=not all(map(_has_true_derivatives, primitives.equations(jaxpr))),
+        has_edges=any(map(_may_have_an_edge, of_x)),
+        has_jumps=bool(jumps),
+        needs_own_precision=any(Reach.SOME in use.operands for use in jumps),
+        axes=_axes(steps, {"shard_map"}),
+        bare_axes=_axes(steps, {"shard_map", *_RULES}),
+    )
 
 
-def _is_library_rule(eqn: Any) -> bool:
-    rule = eqn.params.get("jvp_jaxpr_fun")
-    return rule is not None and (rule.debug_info.func_filename or "").startswith(_LIBRARY)
+def _has_true_derivatives(eqn: Any) -> bool:
+    name = primitives.name_of(eqn)
+    if name in _CUSTOM_JVP:
+        return primitives.rule_source(eqn).partition(" at ")[2].startswith(_LIBRARY)
+    return name in primitives.PLAIN
+
+
+def _may_have_an_edge(use: Use) -> bool:
+    name = primitives.name_of(use.eqn)
+    if name == "div":
+        return bool(use.operands[1])
+    if name == "integer_pow":
+        return use.eqn.params["y"] < 0
+    return name not in primitives.WITHOUT_EDGES
+
+
+def _jumps(eqn: Any) -> bool:
+    name, operands = primitives.name_of(eqn), eqn.invars
+    if name == "convert_element_type":
+        return not jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.inexact)
+    is_nan_test = name == "ne" and operands[0] is operands[1]
+    return name in primitives.JUMPS and not is_nan_test
 
 
 def collective_axes(eqn: Any) -> frozenset[Any]:
@@ -59,5 +95,6 @@ def collective_axes(eqn: Any) -> frozenset[Any]:
 
 def _axes(eqns: Any, closed: set[str]) -> frozenset[Any]:
     """Those of some equations at any depth, but not inside the `closed` primitives."""
-    inner = (j for e in eqns if e.primitive.name not in closed for j in jaxprs_in_params(e.params))
+    opened = (eqn for eqn in eqns if primitives.name_of(eqn) not in closed)
+    inner = (jaxpr for eqn in opened for jaxpr in primitives.inner_jaxprs(eqn))
     return frozenset().union(*map(collective_axes, eqns), *(_axes(j.eqns, closed) for j in inner))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jacgm._operators.columns import Columns
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_point, with_precision
 from jacgm._support.module import Module, widens
+from jacgm._support.opaque import hide
 from jacgm._support.traits import Traits
 
 
@@ -29,6 +30,8 @@ class Loss(Module):
     """A smooth convex function that exposes its structure to the solver. Call it as `loss(x)`."""
 
     intercept = False  # whether x is the pair (coefficients, intercept)
+    # The axes over which f sums where JAX does not track which values the devices share.
+    _copied_along: tuple[Any, ...] = ()
 
     @property
     def _quadratic(self) -> bool:
@@ -72,7 +75,7 @@ class Loss(Module):
 
     def __call__(self, x: PyTree) -> Array:
         """f(x), a real scalar."""
-        x = as_point(self._arrange(x), "x")
+        x = as_point(self._arrange(hide(x)), "x")
         with vectors.standard_promotion():
             loss = with_precision(self._bind(x), vectors.scalar_dtype(x))
             return loss._value(loss._lift(x))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm._support import vectors
+from jacgm._support import manual, vectors
 from jacgm._support.arrays import PyTree
 from jacgm._support.function import Function
 from jacgm._support.linearization import linearize
@@ -19,7 +19,7 @@ from jacgm.losses._base import Expansion, Loss, Point, require_real_scalar
 class BlackBox(Loss):
     """`f(x, *args)`, of which only values and gradients are known."""
 
-    _static = ("has_aux",)
+    _static = ("has_aux", "_copied_along")
     _costly_secant = True
 
     def __init__(self, f: Callable[..., Any], args: tuple[Any, ...], has_aux: bool) -> None:
@@ -34,7 +34,7 @@ class BlackBox(Loss):
             require_real_scalar(f.output[0], "f")
         else:
             raise TypeError("with has_aux=True, f must return a pair (value, aux)")
-        return self._replace(f=f)
+        return self._replace(f=f, _copied_along=manual.unchecked(f.traits.bare_axes))
 
     @property
     def _inexactness(self) -> float:
@@ -45,7 +45,11 @@ class BlackBox(Loss):
         return self.f.traits
 
     def _scalar(self, x: PyTree) -> Array:
-        return self.f(x)[0] if self.has_aux else self.f(x)
+        found = self.f(manual.as_copies(x, self._copied_along))
+        value = found[0] if self.has_aux else found
+        if not self._copied_along:
+            return value
+        return value + jnp.where(manual.are_copies(value, self._copied_along), 0, jnp.nan)
 
     def _aux(self, x: PyTree) -> PyTree:
         return self.f(x)[1] if self.has_aux else None

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_inexact, as_real_tree, as_scalar, is_traced
+from jacgm._support.lifting import guarded
 from jacgm._support.module import Condition
 from jacgm.prox._base import (
     Kinks,
@@ -211,7 +212,8 @@ class Affine(Penalty):
         lengths = lax.stop_gradient(jnp.linalg.norm(self.A, axis=1))
         lengths = jnp.where(lengths == 0, 1, lengths)
         rtol = 4 * vectors.epsilon(self.A) * max(self.A.shape) ** 0.5
-        return self._replace(_inverse=jnp.linalg.pinv(self.A / lengths[:, None], rtol) / lengths)
+        inverse = guarded(lambda A: jnp.linalg.pinv(A, rtol))(self.A / lengths[:, None])
+        return self._replace(_inverse=inverse / lengths)
 
     def _overshoot(self, x: PyTree) -> Array:
         require_array(self, x, complex_ok=True)

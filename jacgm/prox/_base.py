@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from jacgm._support import vectors
-from jacgm._support.arrays import Numeric, PyTree, as_point, with_precision
+from jacgm._support.arrays import Numeric, PyTree, as_native, as_point, with_precision
 from jacgm._support.module import Condition, Module
+from jacgm._support.opaque import hide, reveal
 
 
 class Kinks(NamedTuple):
@@ -126,19 +127,21 @@ class Penalty(Module):
 
     def __call__(self, x: PyTree) -> Array:
         """Psi(x): a real scalar, infinite outside the feasible set."""
-        x = as_point(x, "x")
+        x = as_point(hide(x), "x")
         dtype = vectors.scalar_dtype(x)
         with vectors.standard_promotion():
             return jnp.asarray(with_precision(self, dtype)._value(x), dtype)
 
     def prox(self, x: PyTree, step: Numeric = 1.0) -> PyTree:
         """The minimiser of Psi(z) + ‖z - x‖² / (2 step), with the shapes and dtypes of x."""
-        x = as_point(x, "x")
-        dtype = vectors.scalar_dtype(x)
+        point = as_point(hide(x), "x")
+        dtype = vectors.scalar_dtype(point)
         with vectors.standard_promotion():
             psi = with_precision(self, dtype)
-            step = jax.tree.map(lambda s: jnp.asarray(s, dtype), step)
-            return vectors.cast_like(psi._prox(x, step), x)
+            step = jax.tree.map(lambda s: jnp.asarray(as_native(s), dtype), step)
+            z = vectors.cast_like(psi._prox(point, step), point)
+        # Inside a solve, a model's other objects are hidden already, and must stay so.
+        return z if jax.tree.structure(point) == jax.tree.structure(x) else reveal(z)
 
 
 class Sparsifier(Penalty):

@@ -191,7 +191,8 @@ class Polyhedron(Split):
     It is a sum of `Composed` constraints. A solve on an empty one ends as `INFEASIBLE`.
 
     Args:
-        G, A: dense or sparse matrices, or linear JAX functions. Either may be None.
+        G, A: dense or sparse matrices, or linear JAX functions. Either may be None, or
+            have no rows.
         h, b: scalars, or one bound for each row. h may be infinite.
 
     >>> triangle = Polyhedron([[-1.0, 0.0], [0.0, -1.0], [1.0, 1.0]], [0.0, 0.0, 1.0])
@@ -231,7 +232,7 @@ class Equations(Box):
 def _rows(K: Any, bound: Numeric, name: str, bound_name: str, kind: Any) -> tuple[Term, ...]:
     if (K is None) != (bound is None):
         raise ValueError(f"Polyhedron: {name} and {bound_name} must be given together")
-    if K is None:
+    if K is None or (getattr(K, "shape", ())[:1] == (0,) and np.shape(bound)[:1] in ((), (0,))):
         return ()
     K, bound = as_operator(K, name), as_real(bound, bound_name)
     if isinstance(K, Matrix) and np.shape(bound)[:1] not in ((), K.shape[:1]):

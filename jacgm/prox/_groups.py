@@ -16,6 +16,9 @@ from jacgm.prox._base import Kinks, Sparsifier, non_negative, require_array, wei
 from jacgm.prox._elementwise import L1
 from jacgm.prox._shrink import reach_of_zero, scaled, shrink_factor, survives
 
+# Newton's method takes a handful. This only bounds the loop, at more than float64 has bits.
+_MOST_NEWTON_STEPS = 64
+
 
 def _number(groups: Any) -> tuple[Numeric, Numeric]:
     """The labels renumbered from 0 in their order, and the first entry of each group."""
@@ -34,20 +37,22 @@ def _shrunk_norms(count: int, labels: Array, squares: Array, give: Array) -> Arr
     """
     sums = functools.partial(jax.ops.segment_sum, segment_ids=labels, num_segments=count)
 
-    def improve(last: tuple[Array, Array]) -> tuple[Array, Array]:
-        width = last[-1][labels] + give
+    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, r, steps = carry
+        width = r[labels] + give
         square, rate = sums(squares / width**2), sums(squares / width**2 / width)
         step = square * (jnp.sqrt(square) - 1) / vectors.positive_or(rate)
-        return last[-1], last[-1] + jnp.maximum(step, 0)
+        return r, r + jnp.maximum(step, 0), steps + 1
+
+    def is_climbing(carry: tuple[Array, Array, Array]) -> Array:
+        # The error after a step is about the square of that step.
+        before, r, steps = carry
+        (climbing,) = vectors.reduce([r > before * (1 + vectors.epsilon(r) ** 0.5)])
+        return (climbing > 0) & (steps < _MOST_NEWTON_STEPS)
 
     total = sums(squares)  # by Jensen's inequality, an average of `give` leaves r too low
     low = vectors.positive_or(jnp.sqrt(total) - sums(squares * give) / total, 0)
-    # The error after a step is about the square of that step.
-    return lax.while_loop(
-        lambda last: vectors.reduce([last[1] > last[0] * (1 + vectors.epsilon(low) ** 0.5)])[0] > 0,
-        improve,
-        (jnp.full_like(low, -1), low),
-    )[1]
+    return lax.while_loop(is_climbing, improve, (jnp.full_like(low, -1), low, jnp.int32(0)))[1]
 
 
 @_shrunk_norms.defjvp

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
+from jacgm._support.lifting import guarded
 from jacgm.prox._balls import Ball
 from jacgm.prox._base import Penalty, indicator, require_array, tolerance, weighted
 from jacgm.prox._norms import Norm
@@ -21,6 +22,8 @@ from jacgm.prox._shrink import project_simplex, scaled, survives
 # From singular values and a parameter to the new values, and which of them move with the old.
 Rule = Callable[[Array, Array], tuple[Array, Array]]
 _product = functools.partial(jnp.matmul, precision="highest")
+_svd = guarded(functools.partial(jnp.linalg.svd, full_matrices=False))
+_eigh = guarded(jnp.linalg.eigh)
 
 
 def _upright(x: Array) -> tuple[Array, vectors.Map]:
@@ -31,7 +34,7 @@ def _upright(x: Array) -> tuple[Array, vectors.Map]:
 
 def _nuclear_norm(owner: Penalty, x: PyTree) -> Array:
     tall, _ = _upright(require_array(owner, x, complex_ok=True, ndim=2))
-    return jnp.sum(jnp.linalg.svdvals(tall))
+    return jnp.sum(guarded(jnp.linalg.svdvals)(tall))
 
 
 def _divided_differences(old: Array, new: Array, active: Array) -> Array:
@@ -48,7 +51,7 @@ def _quotient(new: Array, old: Array, active: Array) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _map_singular_values(rule: Rule, x: Array, parameter: Array) -> Array:
     x, turn = _upright(x)
-    U, s, Vh = jnp.linalg.svd(x, full_matrices=False)
+    U, s, Vh = _svd(x)
     return turn(_product(U * rule(s, parameter)[0], Vh))
 
 
@@ -57,7 +60,7 @@ def _map_singular_values(rule: Rule, x: Array, parameter: Array) -> Array:
 def _map_singular_values_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (x, parameter), (dx, d_parameter) = primals, tangents
     x, turn = _upright(x)
-    U, s, Vh = jnp.linalg.svd(x, full_matrices=False)
+    U, s, Vh = _svd(x)
     turned = _product(turn(dx), Vh.conj().T)
     core = _product(U.conj().T, turned)
     ds = jnp.diagonal(core).real
@@ -118,14 +121,14 @@ def _hermitian_part(x: Array) -> Array:
 
 @jax.custom_jvp
 def _positive_part(x: Array) -> Array:
-    values, Q = jnp.linalg.eigh(x)
+    values, Q = _eigh(x)
     return _product(Q * jnp.maximum(values, 0), Q.conj().T)
 
 
 @_positive_part.defjvp
 @vectors.standard_promotion()
 def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    values, Q = jnp.linalg.eigh(primals[0])
+    values, Q = _eigh(primals[0])
     new, Qh = jnp.maximum(values, 0), Q.conj().T
     core = _divided_differences(values, new, values > 0) * _product(_product(Qh, tangents[0]), Q)
     return _product(Q * new, Qh), _product(_product(Q, core), Qh)
@@ -147,7 +150,8 @@ class PSDCone(Penalty):
 
     def _value(self, x: PyTree) -> Array:
         x = lax.stop_gradient(self._square(x))
-        violation = jnp.maximum(-jnp.linalg.eigvalsh(x)[0], vectors.norm(x - _hermitian_part(x)))
+        lowest = guarded(jnp.linalg.eigvalsh)(x)[0]
+        violation = jnp.maximum(-lowest, vectors.norm(x - _hermitian_part(x)))
         return indicator(violation <= tolerance(x) * vectors.norm(x))
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:

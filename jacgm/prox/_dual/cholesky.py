@@ -1,5 +1,6 @@
 """Factor a positive definite map that is known by its products, in O(n) if it is banded."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jacgm._support.lifting import guarded
 from jacgm._support.vectors import Map
 
 
@@ -24,10 +26,10 @@ def factor(apply: Map, like: Array, band: int | None, shift: float = 0) -> Facto
     if band is None:
         identity = jnp.eye(n, dtype=like.dtype)
         matrix = jax.vmap(apply)(identity) * (1 + shift * identity)
-        L = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        L = guarded(partial(lax.linalg.cholesky, symmetrize_input=False))(matrix)
         return Factor(
-            lambda b: solve_triangular(L, b, lower=True),
-            lambda b: solve_triangular(L, b, lower=True, trans=1),
+            guarded(partial(solve_triangular, L, lower=True)),
+            guarded(partial(solve_triangular, L, lower=True, trans=1)),
         )
 
     # Columns a whole band apart share no row, so one product reads them all.

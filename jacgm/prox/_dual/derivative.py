@@ -80,11 +80,12 @@ def _solve(system: Map, b: Array, plan: Plan) -> Array:
     eps = vectors.epsilon(b)
 
     def solve(system: Map, b: Array) -> Array:
-        peak = vectors.positive_or(vectors.largest(b))
-        goal = max(8 * eps, 1e-12) ** 2 * vectors.dot(b / peak, b / peak)
+        peak = vectors.largest(b)
+        b /= vectors.positive_or(peak)
+        goal = max(8 * eps, 1e-12) ** 2 * vectors.dot(b, b)
         found = conjugate_gradients(
             lambda y: (system(y), y, None),
-            b / peak,
+            b,
             1,
             lambda it: (it.square > goal) & (it.steps < plan.max_iter),
         )
