@@ -1,0 +1,70 @@
+"""What is asked of a cell: to lower to the right types, or to run to the right values."""
+
+import contextlib
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from jacgm import Status
+from tests.grid.fits import Fit
+from tests.grid.losses import PLAIN
+from tests.grid.planted import PATH, Planted
+from tests.grid.transformations import MESHES, OUTSIDE_JIT, TRANSFORMATIONS, score
+
+# The relative errors allowed in the answer and in its first two derivatives.
+ACCURACY = {"float32": (1e-3, 1e-2, 1e-2), "float64": (1e-6, 1e-5, 1e-5)}
+# The instances of a batch take these scales in turn.
+SCALES = (1.0, 0.99)
+
+
+@contextlib.contextmanager
+def prepared(cell):
+    """The fit, its transformation and the inputs, in the cell's precision and on its mesh."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(cell.precision != "float32"))
+        fit, transformation = Fit(Planted(cell)), TRANSFORMATIONS[cell.transformation]
+        s, data = jnp.asarray(np.resize(SCALES, transformation.batch), fit.dtype), fit.data
+        if (kind := MESHES.get(cell.transformation)) is not None:
+            mesh = jax.make_mesh((2,), ("rows",), axis_types=(kind,))
+            data = jax.device_put(data, NamedSharding(mesh, PartitionSpec("rows")))
+            # The manual asks this only for the user's own functions.
+            if kind == AxisType.Explicit and (cell.loss in PLAIN or cell.route == "operator"):
+                stack.enter_context(jax.set_mesh(mesh))
+        fn = transformation.apply(fit)
+        yield fit, fn if cell.transformation in OUTSIDE_JIT else jax.jit(fn), (s, *data)
+
+
+def check_types(fit, result, status):
+    transformation = TRANSFORMATIONS[fit.cell.transformation]
+    solves = (len(PATH),) * (fit.cell.route == "path")
+    entries = () if transformation.scalar else (np.prod(solves) * (np.prod(fit.shape) + 1),)
+    assert result.shape == transformation.batch + entries, result.shape
+    assert result.dtype == fit.dtype, result.dtype
+    assert status.shape == transformation.batch + solves, status.shape
+    assert jnp.issubdtype(status.dtype, jnp.integer), status.dtype
+
+
+def lower(cell):
+    with prepared(cell) as (fit, fn, inputs):
+        check_types(fit, *fn.lower(*inputs).out_info)
+
+
+def run(cell):
+    with prepared(cell) as (fit, fn, inputs):
+        result, status = jax.device_get(fn(*inputs))
+    check_types(fit, result, status)
+    assert np.all(status == Status.CONVERGED), [Status(code).name for code in np.unique(status)]
+
+    _, order, scalar, batch = TRANSFORMATIONS[cell.transformation]
+    derivative = functools.cache(fit.planted.derivative)
+    for place, s in np.ndenumerate(np.resize(SCALES, batch)):
+        expected = score(derivative(order, s)) if scalar else derivative(order, s)
+        # A second derivative may be 0, so the first sets its scale too.
+        norm = max(np.linalg.norm(derivative(k, s)) for k in {order, min(order, 1)})
+        error = np.linalg.norm(result[place] - expected) / norm
+        assert error <= ACCURACY[fit.dtype.name][order], (
+            f"got {result[place]}, expected {expected}:\na relative error of {error:.2g}"
+        )

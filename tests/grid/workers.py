@@ -1,0 +1,47 @@
+"""Checks run in child processes, so that a hang can be ended and a mesh can have two devices."""
+
+import multiprocessing
+import traceback
+
+import jax
+import pytest
+
+SECONDS = 300
+# A fresh process after so many checks, since each compiled program holds memory maps.
+CHECKS_PER_PROCESS = 100
+
+
+def attempt(check, cell):
+    """The traceback of a failure, as text, since not all of JAX's errors can be pickled."""
+    try:
+        check(cell)
+    except Exception:
+        return traceback.format_exc()
+    return None
+
+
+def use_devices(count):
+    jax.config.update("jax_num_cpu_devices", count)
+
+
+class Workers:
+    """One process for each number of devices, started when first needed."""
+
+    def __init__(self):
+        self.pools = {}
+
+    def check(self, check, cell, devices):
+        if devices not in self.pools:
+            context = multiprocessing.get_context("spawn")
+            self.pools[devices] = context.Pool(1, use_devices, (devices,), CHECKS_PER_PROCESS)
+        try:
+            failure = self.pools[devices].apply_async(attempt, (check, cell)).get(SECONDS)
+        except multiprocessing.TimeoutError:
+            self.pools.pop(devices).terminate()
+            failure = f"no answer in {SECONDS} seconds: it hangs, or its process died"
+        if failure:
+            pytest.fail(failure, pytrace=False)
+
+    def close(self):
+        for pool in self.pools.values():
+            pool.terminate()
