@@ -4,15 +4,20 @@ from typing import NamedTuple
 
 from tests.grid.losses import LOSSES, WITH_GRAM
 from tests.grid.penalties import BY_DUAL, ON_MATRICES, PENALTIES, WITH_WORKING_SETS
-from tests.grid.transformations import OUTSIDE_JIT, TRANSFORMATIONS
+from tests.grid.transformations import TRANSFORMATIONS
 
 
 class Cell(NamedTuple):
-    """One level of each factor. `varied` is the input that is mapped or differentiated."""
+    """One level of each factor.
+
+    `staging` says whether `jit` wraps the transformation, and `varied` which input is mapped or
+    differentiated.
+    """
 
     route: str
     precision: str
     transformation: str
+    staging: str
     loss: str
     penalty: str
     intercept: str
@@ -26,6 +31,7 @@ LEVELS = Cell(
     route=("few", "many", "gram", "working_set", "sparse", "operator", "dual", "gradient", "path"),
     precision=("float32", "float32_x64", "float64"),
     transformation=tuple(TRANSFORMATIONS),
+    staging=("jit", "eager"),
     loss=tuple(LOSSES),
     penalty=tuple(PENALTIES),
     intercept=("origin", "intercept"),
@@ -44,7 +50,7 @@ def has_known_solution(cell):
 
 def ruled_out(cell):
     """Why there is no such cell, or None if there is."""
-    route, _, transformation, loss, penalty, intercept, varied = cell
+    route, _, transformation, staging, loss, penalty, intercept, varied = cell
     if route == "gram" and (loss not in WITH_GRAM or has_matrix_x(cell)):
         return "a Gram matrix is for least squares with one target"
     if route == "working_set" and penalty not in WITH_WORKING_SETS:
@@ -59,6 +65,8 @@ def ruled_out(cell):
         return "Quadratic takes no intercept"
     if penalty == "NonNegative" and (varied == "weight" or route == "path"):
         return "NonNegative has no weight"
-    if transformation in OUTSIDE_JIT and not has_known_solution(cell):
+    if staging == "eager" and transformation.startswith("export"):
+        return "what is exported is always under jit"
+    if staging == "eager" and not has_known_solution(cell):
         return "outside jit a cell must run, and this one has no one solution to compare with"
     return None

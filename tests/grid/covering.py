@@ -5,10 +5,26 @@ import random
 
 from tests.grid.cells import LEVELS, Cell, has_known_solution, ruled_out
 from tests.grid.penalties import BY_DUAL
-from tests.grid.transformations import OUTSIDE_JIT, UNDER_JIT
 
 SEED = 0
 CANDIDATES = 30
+# The transformations of each family share most of their tracing, so they get one problem.
+FAMILIES = (
+    ("none", "checkify", "export"),
+    ("jvp", "grad", "grad_scan", "hessian", "jacfwd_jacfwd"),
+    ("vmap", "vmap_grad", "export_symbolic"),
+    ("auto_mesh", "explicit_mesh_grad"),
+)
+# These run whatever the seed. Each is a meeting of three or more levels at which a fault has lain.
+PINNED = [
+    Cell(*name.split("-"))
+    for name in (
+        "few-float32-none-eager-scan-L1-origin-target",
+        "few-float32-vmap-eager-args-L1-origin-target",
+        "few-float64-jacfwd_jacfwd-eager-closure-L1-origin-matrix",
+        "working_set-float32-grad-eager-LeastSquares-L1-intercept-weight",
+    )
+]
 
 
 def pairs(*cells):
@@ -22,52 +38,65 @@ def pairs(*cells):
 
 def candidates(rng, **fixed):
     """Random cells that exist and have these levels; none, if a long search finds none."""
-    draws = (Cell(*map(rng.choice, LEVELS))._replace(**fixed) for _ in range(100 * CANDIDATES))
+    choices = LEVELS._replace(**{factor: [level] for factor, level in fixed.items()})
+    draws = (Cell(*map(rng.choice, choices)) for _ in range(30 * CANDIDATES))
     return list(itertools.islice(itertools.filterfalse(ruled_out, draws), CANDIDATES))
 
 
 def cover(rng):
     """Cells with every triple of route, precision and transformation, and every pair."""
-    chosen, covered = [], set()
+    chosen, covered = list(PINNED), pairs(*PINNED)
 
-    def add_best(groups):
+    def add_best(groups, gain=len):
         # A dual prox takes longest to trace, so it loses ties.
-        best = max(groups, key=lambda g: (len(pairs(*g) - covered), g[0].penalty not in BY_DUAL))
+        best = max(groups, key=lambda g: (gain(pairs(*g) - covered), g[0].penalty not in BY_DUAL))
         chosen.extend(best)
         covered.update(pairs(*best))
 
-    for route, precision in itertools.product(LEVELS.route, LEVELS.precision):
-        fixed = {"route": route, "precision": precision}
-        # Outside jit, the transformations of one problem share its compiled solve.
-        problems = candidates(rng, transformation="none", **fixed)
-        add_best([[p._replace(transformation=name) for name in OUTSIDE_JIT] for p in problems])
-        for name in UNDER_JIT:
-            add_best([[cell] for cell in candidates(rng, transformation=name, **fixed)])
+    def missing(*factors):
+        levels = [[(factor, level) for level in getattr(LEVELS, factor)] for factor in factors]
+        return (dict(pair) for pair in itertools.product(*levels) if pair not in covered)
 
-    levels = [[(f, level) for level in getattr(LEVELS, f)] for f in Cell._fields]
-    for first, second in itertools.combinations(levels, 2):
-        for pair in itertools.product(first, second):
-            # Lowering is cheaper than running.
-            fixed = {"transformation": "jit"} | dict(pair)
-            if pair not in covered and (found := candidates(rng, **fixed)):
+    def eager_pairs(new):
+        return sum(("staging", "eager") in pair for pair in new)
+
+    # Cells outside jit must compile and run, so as few problems as possible cover their pairs.
+    # A gradient reuses the compiled solve, which makes it cheap to add.
+    for factors in itertools.combinations(Cell._fields, 2):
+        for fixed in missing(*factors):
+            if fixed.get("staging") == "eager" and (found := candidates(rng, **fixed)):
+                groups = [sorted({cell, cell._replace(transformation="grad")}) for cell in found]
+                add_best(groups, eager_pairs)
+
+    triples = {cell[:3] for cell in chosen}
+    for route, precision, family in itertools.product(LEVELS.route, LEVELS.precision, FAMILIES):
+        if names := [name for name in family if (route, precision, name) not in triples]:
+            found = candidates(rng, route=route, precision=precision, staging="jit")
+            add_best([[cell._replace(transformation=name) for name in names] for cell in found])
+
+    for factors in itertools.combinations(Cell._fields, 2):
+        for fixed in missing(*factors):
+            cheapest = {"transformation": "none", "staging": "jit"}
+            if found := candidates(rng, **cheapest | fixed):
                 add_best([[cell] for cell in found])
     return chosen
 
 
 def sample(rng, cells):
-    """For each transformation under jit, a cell to run, with new routes and precisions first."""
+    """For each transformation, a cell to run under jit, with new routes and precisions first."""
     chosen = []
-    for name in UNDER_JIT:
-        known = [cell for cell in cells if cell.transformation == name and has_known_solution(cell)]
-        rng.shuffle(known)
+    known = [cell for cell in cells if cell.staging == "jit" and has_known_solution(cell)]
+    rng.shuffle(known)
+    for name in LEVELS.transformation:
         routes, precisions = [c.route for c in chosen], [c.precision for c in chosen]
+        its = [cell for cell in known if cell.transformation == name]
         chosen.append(
-            min(known, key=lambda c: (routes.count(c.route), precisions.count(c.precision)))
+            min(its, key=lambda c: (routes.count(c.route), precisions.count(c.precision)))
         )
     return chosen
 
 
 CELLS = cover(random.Random(SEED))
 SAMPLE = sample(random.Random(SEED), CELLS)
-RUN = [cell for cell in CELLS if cell.transformation in OUTSIDE_JIT] + SAMPLE
+RUN = [cell for cell in CELLS if cell.staging == "eager"] + SAMPLE
 LOWERED = [cell for cell in CELLS if cell not in RUN]

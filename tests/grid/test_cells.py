@@ -3,7 +3,7 @@
     pytest -m grid                                    the whole grid
     pytest -m grid -k "working_set-float32- and grad" some of it
 
-An id reads route-precision-transformation-loss-penalty-intercept-varied; see cells.py.
+An id reads route-precision-transformation-staging-loss-penalty-intercept-varied; see cells.py.
 """
 
 import pytest

@@ -29,6 +29,6 @@ def test_every_level_runs_for_values():
         assert {getattr(cell, factor) for cell in RUN} == set(levels)
 
 
-def test_every_route_and_precision_runs_under_jit():
-    assert {cell.route for cell in SAMPLE} == set(LEVELS.route)
-    assert {cell.precision for cell in SAMPLE} == set(LEVELS.precision)
+def test_every_route_precision_and_transformation_runs_under_jit():
+    for factor in ("route", "precision", "transformation"):
+        assert {getattr(cell, factor) for cell in SAMPLE} == set(getattr(LEVELS, factor))

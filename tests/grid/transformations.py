@@ -101,25 +101,20 @@ def export_any_batch(fit):
     return fn
 
 
-OUTSIDE_JIT = {
+TRANSFORMATIONS = {
     "none": Transformation(identity),
-    "eager_vmap": Transformation(vmap, batch=(2,)),
-    "eager_grad": Transformation(grad, 1, scalar=True),
-    "eager_jacfwd_jacfwd": Transformation(jacfwd_twice, 2),
-}
-UNDER_JIT = {
-    "jit": Transformation(identity),
-    "jit_vmap": Transformation(vmap, batch=(256,)),  # so large a batch has loops of its own
-    "jit_jvp": Transformation(jvp, 1),
-    "jit_vmap_grad": Transformation(lambda fit: vmap(grad(fit)), 1, scalar=True, batch=(2,)),
-    "jit_grad_scan": Transformation(lambda fit: grad(scan(fit)), 1, scalar=True, batch=(2,)),
-    "jit_hessian": Transformation(hessian, 2, scalar=True),
     "checkify": Transformation(checked),
     "export": Transformation(export),
+    "jvp": Transformation(jvp, 1),
+    "grad": Transformation(grad, 1, scalar=True),
+    "grad_scan": Transformation(lambda fit: grad(scan(fit)), 1, scalar=True, batch=(2,)),
+    "hessian": Transformation(hessian, 2, scalar=True),
+    "jacfwd_jacfwd": Transformation(jacfwd_twice, 2),
+    "vmap": Transformation(vmap, batch=(2,)),
+    "vmap_grad": Transformation(lambda fit: vmap(grad(fit)), 1, scalar=True, batch=(2,)),
     "export_symbolic": Transformation(export_any_batch, batch=(2,)),
     "auto_mesh": Transformation(identity),
     "explicit_mesh_grad": Transformation(grad, 1, scalar=True),
 }
-TRANSFORMATIONS = OUTSIDE_JIT | UNDER_JIT
 # Under these the rows of the data are sharded over two devices.
 MESHES = {"auto_mesh": AxisType.Auto, "explicit_mesh_grad": AxisType.Explicit}
