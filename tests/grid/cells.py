@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from tests.grid.losses import LOSSES, WITH_GRAM
+from tests.grid.losses import LOSSES, PLAIN, WITH_GRAM
 from tests.grid.penalties import BY_DUAL, ON_MATRICES, PENALTIES, WITH_WORKING_SETS
 from tests.grid.transformations import TRANSFORMATIONS
 
@@ -37,6 +37,7 @@ LEVELS = Cell(
     intercept=("origin", "intercept"),
     varied=("weight", "target", "matrix"),
 )
+BEYOND_BCOO = ("export_symbolic", "explicit_mesh_grad")
 
 
 def has_matrix_x(cell):
@@ -65,6 +66,10 @@ def ruled_out(cell):
         return "Quadratic takes no intercept"
     if penalty == "NonNegative" and (varied == "weight" or route == "path"):
         return "NonNegative has no weight"
+    if route == "sparse" and loss in PLAIN and transformation in BEYOND_BCOO:
+        return "JAX's own product with a BCOO fails there"
+    if loss == "ref" and transformation in ("hessian", "jacfwd_jacfwd"):
+        return "JAX itself fails on these for a function with a ref"
     if staging == "eager" and transformation.startswith("export"):
         return "what is exported is always under jit"
     if staging == "eager" and not has_known_solution(cell):

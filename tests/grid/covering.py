@@ -15,7 +15,7 @@ FAMILIES = (
     ("vmap", "vmap_grad", "export_symbolic"),
     ("auto_mesh", "explicit_mesh_grad"),
 )
-# These run whatever the seed. Each is a meeting of three or more levels at which a fault has lain.
+# These run whatever the seed. Each has three or more levels that meet in code of their own.
 PINNED = [
     Cell(*name.split("-"))
     for name in (
@@ -48,8 +48,13 @@ def cover(rng):
     chosen, covered = list(PINNED), pairs(*PINNED)
 
     def add_best(groups, gain=len):
-        # A dual prox takes longest to trace, so it loses ties.
-        best = max(groups, key=lambda g: (gain(pairs(*g) - covered), g[0].penalty not in BY_DUAL))
+        def worth(group):
+            # A dual prox takes longest to trace, so it must cover more to be chosen.
+            return gain(pairs(*group) - covered) - (len(group) - 0.5) * (
+                group[0].penalty in BY_DUAL
+            )
+
+        best = max((group for group in groups if not any(map(ruled_out, group))), key=worth)
         chosen.extend(best)
         covered.update(pairs(*best))
 
@@ -87,12 +92,11 @@ def sample(rng, cells):
     chosen = []
     known = [cell for cell in cells if cell.staging == "jit" and has_known_solution(cell)]
     rng.shuffle(known)
+    known.sort(key=lambda cell: cell.penalty in BY_DUAL)  # those take longest to compile
     for name in LEVELS.transformation:
-        routes, precisions = [c.route for c in chosen], [c.precision for c in chosen]
+        routes, precisions = {c.route for c in chosen}, {c.precision for c in chosen}
         its = [cell for cell in known if cell.transformation == name]
-        chosen.append(
-            min(its, key=lambda c: (routes.count(c.route), precisions.count(c.precision)))
-        )
+        chosen.append(min(its, key=lambda c: (c.route in routes, c.precision in precisions)))
     return chosen
 
 

@@ -66,8 +66,8 @@ def composed(lam, total, shape):
 
 
 def polyhedron(lam, total, shape):
-    size = np.prod(shape)
-    return prox.Polyhedron(-np.eye(size), np.zeros(size), np.ones((1, size)), total * np.ones(1))
+    n, sums = shape[0], total * np.ones((1, *shape[1:]))
+    return prox.Polyhedron(-np.eye(n), np.zeros(shape), np.ones((1, n)), sums)
 
 
 def budget(lam, total, shape):
