@@ -42,7 +42,8 @@ class Planted:
     def __init__(self, cell):
         self.cell, self.terms, self.penalty = cell, LOSSES[cell.loss][0], PENALTIES[cell.penalty]
         m, n = size(cell)
-        self.lam = RESIDUAL * m**0.5
+        # Large enough that a change of 1% in an input leaves the solution on its face.
+        self.lam = max(RESIDUAL * m**0.5, m / 100)
         self.w = np.pad(SUPPORT, (0, n - len(SUPPORT)))
         self.intercept = INTERCEPT * (cell.intercept == "intercept")
         # x is the outer product of w with this.
