@@ -6,13 +6,21 @@ from pathlib import Path
 FLAGS = " --xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):  # its older code generator is twice as quick
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + FLAGS
+if not os.environ.get("TEST_WITHOUT_XLA_FLAGS"):
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + FLAGS
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+
+
+def pytest_itemcollected(item):
+    """Mark the tests that run in float32 with 64-bit mode off, as most users do."""
+    params = getattr(getattr(item, "callspec", None), "params", {})
+    if params.get("dtype") == "float32" or "single" in getattr(item, "fixturenames", ()):
+        item.add_marker("float32")
 
 
 @pytest.fixture(autouse=True)
@@ -29,6 +37,13 @@ def dtype(request):
     """Run a test in both precisions; float32 as users get it, with 64-bit mode off."""
     with jax.enable_x64(request.param == "float64"):
         yield request.param
+
+
+@pytest.fixture
+def single():
+    """Run a test in float32 alone."""
+    with jax.enable_x64(False):
+        yield
 
 
 @pytest.fixture

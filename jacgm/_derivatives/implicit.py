@@ -19,6 +19,7 @@ from jacgm._problem import Problem
 from jacgm._rounds.verdict import is_single
 from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
+from jacgm._support.lifting import without_branches
 from jacgm._support.linearization import is_traceable
 from jacgm._support.module import unpacked
 from jacgm._support.vectors import ravel, unravel
@@ -90,7 +91,7 @@ def _minimiser_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[PyTr
         return not problem.f._traits.has_rules or is_traceable(lambda: _pulled_back(fn, at))
 
     if can_transpose(fixed_point_map, theta):
-        _, r = jax.jvp(fixed_point_map, (theta,), (d_theta,))
+        r = _tangent(fixed_point_map, theta, d_theta, problem.f._traits.has_branches)
     else:  # as through a `while_loop` in a custom rule
         r = jax.jacfwd(lambda v: fixed_point_map(unravel(v, theta)))(ravel(theta)) @ ravel(d_theta)
     gradient, H = jax.linearize(lambda v: ravel(problem.gradient(unravel(v, x))), ravel(x))
@@ -98,6 +99,13 @@ def _minimiser_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[PyTr
         H = functools.partial(jnp.multiply, jnp.nan)
     _, P = jax.linearize(lambda v: prox(problem, v), onward(gradient))
     return x, unravel(solve_fixed_point_system(constant, site, P, H, r, moved, limits), x)
+
+
+def _tangent(fn: vectors.Map, at: PyTree, change: PyTree, has_branches: bool) -> Array:
+    """The derivative of `fn` along a change, in a form that can be batched and then transposed."""
+    if not has_branches:
+        return jax.jvp(fn, (at,), (change,))[1]
+    return without_branches(jax.linearize(fn, at)[1])(change)
 
 
 def _pulled_back(fn: vectors.Map, at: PyTree) -> PyTree:
@@ -115,13 +123,14 @@ def _minimum_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[Array,
     rebuild, theta, d_theta = _perturbed(problem, tangents[0])
     metric = Metric(site_of(lax.stop_gradient(unpacked(problem)), anchor.x).layout)
 
-    def lagrangian(theta: list[Array]) -> Array:
+    def lagrangian(theta: list[Array], at: PyTree) -> Array:
         varied = rebuild(theta)._replace(metric=metric)
         z = varied.descend(x, gradient, 1)
-        return varied.f._value(varied.f._lift(x)) + varied.penalty(z) + vectors.dot(gradient, z)
+        return varied.f._value(varied.f._lift(at)) + varied.penalty(z) + vectors.dot(gradient, z)
 
-    # Reverse mode, because an f with a custom_vjp has no other.
-    slopes = vectors.conj(jax.grad(lagrangian)(theta))
+    # Reverse mode, because an f with a custom_vjp has no other. In x too, so that every such rule
+    # is applied, and none is left for a second derivative in forward mode.
+    slopes = vectors.conj(jax.grad(lagrangian, (0, 1))(theta, x)[0])
     change = vectors.dot(slopes, d_theta) if theta else 0
     change *= jnp.where(anchor.limits.trusted, 1, jnp.nan)
     return _minimum(problem, anchor), jnp.asarray(change, anchor.value.dtype)

@@ -95,8 +95,7 @@ class Dense(Matrix):
         # Indices for each row, because XLA would gather whole columns into a transposed copy.
         m, n = self.shape
         places = jnp.broadcast_to(jnp.minimum(chosen, n - 1), (m, len(chosen)))
-        if layout := vectors.layout(self.values):
-            places = jax.sharding.reshard(places, layout)
+        places = vectors.placed(places, self.values)
         return jnp.take_along_axis(
             self.values, places, 1, mode="promise_in_bounds", wrap_negative_indices=False
         )
@@ -135,4 +134,7 @@ def _in_blocks(A: Array, v: Array, axis: int, change: Any = None, row: Any = Non
         part = jnp.where(is_new, lax.dynamic_slice_in_dim(v, start, width), 0)
         return result + product(block, part)
 
-    return lax.fori_loop(0, -(-length // width), add, jnp.zeros_like(product(A, v)))
+    first = jnp.zeros_like(like := product(A, v))
+    if vectors.layout(A):  # `zeros_like` forgets the mesh of a result that is not sharded
+        first = jax.sharding.reshard(first, jax.typeof(like).sharding)
+    return lax.fori_loop(0, -(-length // width), add, first)

@@ -112,9 +112,8 @@ class Norms:
         )
         self.is_zero_optimal = origins > 0
         plain, effect, lesser = self.squares
-        self.least = jnp.minimum(
-            vectors.positive_or(lesser, effect), ratio(self.count * plain, even)
-        )
+        evenly = ratio(self.count * plain, even)
+        self.least = jnp.minimum(vectors.positive_or(lesser, effect), evenly)
 
 
 def review(

@@ -32,7 +32,7 @@ def is_numeric(leaf: object) -> bool:
 
 
 def as_native(value: Any) -> Any:
-    """`value` in this machine's byte order, the only one that JAX reads. FITS files have another."""
+    """`value` in this machine's byte order, the only one that JAX reads."""
     is_foreign = isinstance(value, np.ndarray) and not value.dtype.isnative
     return value.astype(value.dtype.newbyteorder()) if is_foreign else value
 

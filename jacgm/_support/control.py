@@ -126,7 +126,13 @@ def once(
 
     def batched(batch: Batch) -> list[Array]:
         def each(_: PyTree) -> list[Array]:
-            return batch.in_turn() if singly and batch.is_divisible else batch.together()
+            if singly and batch.is_divisible:
+                return batch.in_turn()
+            # JAX's own rule for a batch of conditions would select among copies of all the data.
+            conditions, *operands = batch.operands
+            taken = batch._replace(operands=[np.True_, *operands], axes=[None, *batch.axes[1:]])
+            select = jax.vmap(vectors.where, (batch.axes[0], 0, 0))
+            return select(conditions, taken.together(), kept)
 
         if batch.axes[0] is None and not singly:
             return batch.together()

@@ -50,6 +50,7 @@ class _Scope(NamedTuple):
     order: int = 0  # the number of rules around it
     owner: tuple[Hashable, Values] | None = None  # the innermost rule's function, and its data
     summed: manual.Axes = manual.NONE  # the mesh axes over which the whole function sums
+    selects: bool = False  # whether it is linear, and must take every branch
 
 
 def lift(jaxpr: Any, summed: manual.Axes) -> tuple[Program, Values]:
@@ -60,13 +61,22 @@ def lift(jaxpr: Any, summed: manual.Axes) -> tuple[Program, Values]:
 
 def guarded(fn: Callable[..., Any]) -> Callable[..., Any]:
     """A function of arrays that calls LAPACK, made safe to batch. See `lapack`."""
+    return _rewritten(fn, _Scope()) if lapack.SHARES_BATCHES else fn
 
+
+def without_branches(linear: Callable[..., Any]) -> Callable[..., Any]:
+    """A linear function of arrays, with a `Select` for each of its branchings."""
+    return _rewritten(linear, _Scope(selects=True))
+
+
+def _rewritten(fn: Callable[..., Any], scope: _Scope) -> Callable[..., Any]:
     def run(*args: Any) -> Any:
         jaxpr, output = jax.make_jaxpr(lambda *v: fn(*v), return_shape=True)(*args)
-        body, data = lift(jaxpr, manual.NONE)
-        return jax.tree.unflatten(jax.tree.structure(output), body(data, jax.tree.leaves(args)))
+        data: list[Any] = []
+        results = _program(jaxpr, data, scope)(data, jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(output), results)
 
-    return run if lapack.SHARES_BATCHES else fn
+    return run
 
 
 def _program(closed: Any, data: list[Any], scope: _Scope) -> Program:
@@ -130,7 +140,8 @@ def _operation(eqn: JaxprEqn, scope: _Scope) -> tuple[Operation, Values]:
     if name in ("closed_call", "eval_jaxpr"):
         return inner(params["call_jaxpr"]), data
     if name == "cond" and not params.get("branches_platforms"):
-        return program.Switch(tuple(map(inner, params["branches"]))), data
+        kind = program.Select if scope.selects else program.Switch
+        return kind(tuple(map(inner, params["branches"]))), data
     if name == "while":
         test, body, i = params["cond_jaxpr"], params["body_jaxpr"], params["cond_nconsts"]
         layout = i, i + params["body_nconsts"], bool(test.out_avals[0].shape)
@@ -228,7 +239,7 @@ def _places_arrays(params: dict[str, Any]) -> bool:
 
 
 def _inline(jaxpr: Any, scope: _Scope) -> tuple[Program, Values]:
-    plain = not (scope.order or scope.summed)
+    plain = not (scope.order or scope.summed or scope.selects)
     if plain and jaxpr in _jitted:
         return _jitted[jaxpr]
     data: list[Any] = []

@@ -171,6 +171,24 @@ class Switch(Compound):
         return _in_agreement(trace)
 
 
+class Select(Switch):
+    """A `Switch` among linear maps that runs them all, and gives zeros to those not chosen.
+
+    `vmap` does the like to a `lax.switch`, but with a `stop_gradient`, which has no transpose.
+    """
+
+    def __call__(self, data: Values, operands: Values, owner: Owner) -> Values:
+        index, *given = operands
+        results = []
+        for k, branch in enumerate(self.branches):
+            own = [
+                jnp.where(index == k, v, 0) if jnp.issubdtype(v.dtype, jnp.inexact) else v
+                for v in given
+            ]
+            results.append(branch(data, own, owner))
+        return [lax.select_n(index, *column) for column in zip(*results, strict=True)]
+
+
 @dataclass(frozen=True)
 class While(Compound):
     """`lax.while_loop`, on the constants of the test, those of the body, and the carry.

@@ -27,6 +27,7 @@ class Traits(NamedTuple):
     Attributes:
         has_rules: JAX's derivative of its gradient may differ from the true one.
         has_edges: its slope may be infinite where its value is finite.
+        has_branches: it calls `lax.cond` or `lax.switch`.
         has_jumps: it takes a decision, such as t < 0.3, on an array that depends on x.
         needs_own_precision: some entries of that array may not depend on x. In float64 they would
             be rounded otherwise, which could change the decision at every x.
@@ -36,6 +37,7 @@ class Traits(NamedTuple):
 
     has_rules: bool = False
     has_edges: bool = False
+    has_branches: bool = False
     has_jumps: bool = False
     needs_own_precision: bool = False
     axes: frozenset[Any] = frozenset()
@@ -54,6 +56,7 @@ def traits(jaxpr: Any, inputs: int) -> Traits:
     return Traits(
         has_rules=not all(map(_has_true_derivatives, primitives.equations(jaxpr))),
         has_edges=any(map(_may_have_an_edge, of_x)),
+        has_branches=any(eqn.primitive.name == "cond" for eqn in primitives.equations(jaxpr)),
         has_jumps=bool(jumps),
         needs_own_precision=any(Reach.SOME in use.operands for use in jumps),
         axes=_axes(steps, {"shard_map"}),

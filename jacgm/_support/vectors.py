@@ -197,6 +197,18 @@ def whole(array: Array) -> Any:
     return sharding and sharding.update(spec=jax.P())
 
 
+def placed(array: Array, like: Array) -> Array:
+    """An array sharded as `like` is, where that has a `layout`."""
+    sharding = layout(like)
+    return jax.sharding.reshard(array, sharding) if sharding else array
+
+
+def gathered(array: Array) -> Array:
+    """All of an array on every device, where it has a `layout`."""
+    sharding = whole(array)
+    return jax.sharding.reshard(array, sharding) if sharding else array
+
+
 def real_size(a: PyTree) -> int:
     """The dimension of a's space over the reals."""
     return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(a))
@@ -251,8 +263,8 @@ def ravel(a: PyTree) -> Array:
     parts = [part.ravel() if part.ndim else part for part in jax.tree.leaves(parts)]
     if [part.ndim for part in parts] == [1, 0]:  # XLA fuses this, and never a concatenation
         vector, last = (part.astype(jnp.result_type(*parts)) for part in parts)
-        return lax.pad(vector, last, [(0, 1, 0)])
-    return jnp.hstack(parts)
+        return lax.pad(gathered(vector), last, [(0, 1, 0)])
+    return jnp.hstack(list(map(gathered, parts)) if len(parts) > 1 else parts)
 
 
 def ravel_factors(factors: PyTree, like: PyTree) -> Array:
@@ -271,7 +283,7 @@ def unravel(vector: Array, like: PyTree) -> PyTree:
 
     def restore(piece: Array, leaf: Array) -> Array:
         piece = lax.complex(*jnp.split(piece, 2)) if jnp.iscomplexobj(leaf) else piece
-        return piece.reshape(leaf.shape).astype(leaf.dtype)
+        return placed(piece.reshape(leaf.shape).astype(leaf.dtype), leaf)
 
     return jax.tree.unflatten(structure, map(restore, pieces, leaves))
 

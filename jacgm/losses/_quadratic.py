@@ -44,17 +44,22 @@ class Quadratic(Linear):
         shapes = [jax.tree.map(np.shape, v) for v in (x, self.c, loss.A.image_type(x))]
         if shapes.count(shapes[0]) != 3:
             raise ValueError(f"x0, c and Q x0 must have one shape, but they have {shapes}")
-        return loss
+        return loss._replace(c=vectors.gathered(loss.c))
 
     def _unpack(self) -> Self:
         if self._symmetric or not isinstance(self.A, Dense):
             return self
         Q = self.A.values
-        return self._replace(A=self.A._replace(values=(Q + Q.conj().T) / 2), _symmetric=True)
+        symmetric = (Q + vectors.placed(Q.conj().T, Q)) / 2
+        return self._replace(A=self.A._replace(values=symmetric), _symmetric=True)
 
     def _image(self, x: PyTree) -> PyTree:
-        image = self.A.apply(x)
-        return image if self._symmetric else (image + self.A.adjoint(x, x)) / 2
+        image = jax.tree.map(vectors.gathered, self.A.apply(x))  # it lies in the space of x
+        return image if self._symmetric else (image + self.A.adjoint(self._by_rows(x), x)) / 2
+
+    def _by_rows(self, x: PyTree) -> PyTree:
+        """x, sharded as the rows of Q are."""
+        return jax.tree.map(vectors.placed, x, jax.eval_shape(self.A.apply, x))
 
     def _expand(self, p: Point, eps: float) -> Expansion:
         def product(v: PyTree) -> PyTree:
@@ -66,9 +71,8 @@ class Quadratic(Linear):
     def _diagonal(self, at: Expansion, centre: bool) -> tuple[PyTree, None] | None:
         if not isinstance(self.A, Dense):
             return None
-        return jnp.expand_dims(
-            jnp.abs(jnp.diagonal(self.A.values)), range(1, at.point.x.ndim)
-        ), None
+        diagonal = jnp.abs(jnp.diagonal(vectors.gathered(self.A.values)))
+        return jnp.expand_dims(diagonal, range(1, at.point.x.ndim)), None
 
     def _value(self, p: Point) -> Array:
         return vectors.dot(p.x, p.image / 2 + self.c)

@@ -23,6 +23,11 @@ PINNED = [
         "few-float32-vmap-eager-args-L1-origin-target",
         "few-float64-jacfwd_jacfwd-eager-closure-L1-origin-matrix",
         "working_set-float32-grad-eager-LeastSquares-L1-intercept-weight",
+        "working_set-float32-none-jit-closure-GroupL1-origin-matrix",
+        "path-float64-vmap_grad-jit-cond-L1-intercept-target",
+        "path-float32-explicit_mesh_grad-jit-Custom-MCP-intercept-matrix",
+        "dual-float32_x64-explicit_mesh_grad-jit-Quadratic-Composed-origin-matrix",
+        "few-float32-jacfwd_jacfwd-jit-custom_vjp-MCP-intercept-target",
     )
 ]
 

@@ -2,6 +2,7 @@
 
 import gc
 import multiprocessing
+import os
 import traceback
 
 import jax
@@ -21,7 +22,9 @@ def attempt(check, cell):
     return None
 
 
-def start(devices):
+def start(devices, quick_compiles):
+    if not quick_compiles:
+        os.environ.pop("XLA_FLAGS", None)
     jax.config.update("jax_num_cpu_devices", devices)
     gc.freeze()  # with the next line, this saves a sixth of the time that tracing takes
     gc.set_threshold(200_000, 50, 100)
@@ -30,13 +33,14 @@ def start(devices):
 class Workers:
     """One process for each number of devices, started when first needed."""
 
-    def __init__(self):
-        self.pools = {}
+    def __init__(self, quick_compiles=True):
+        self.pools, self.quick_compiles = {}, quick_compiles
 
-    def check(self, check, cell, devices):
+    def check(self, check, cell, devices=1):
         if devices not in self.pools:
             context = multiprocessing.get_context("spawn")
-            self.pools[devices] = context.Pool(1, start, (devices,), CHECKS_PER_PROCESS)
+            settings = devices, self.quick_compiles
+            self.pools[devices] = context.Pool(1, start, settings, CHECKS_PER_PROCESS)
         try:
             failure = self.pools[devices].apply_async(attempt, (check, cell)).get(SECONDS)
         except multiprocessing.TimeoutError:

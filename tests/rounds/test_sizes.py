@@ -28,7 +28,7 @@ ON_ROWS = {
     "Custom": lambda A, z, **more: losses.Custom(lambda u, y: jnp.cosh(u - y), A, z, **more),
 }
 OTHERS = {
-    "KL": lambda A, z: losses.KL(abs(A), 20 + z, background=20.0),
+    "KL": lambda A, z: losses.KL(abs(A), 1 + z**2, background=20.0),
     "Quadratic": lambda A, z: losses.Quadratic(A.T @ A, z @ A),
     "Composed": lambda A, z: losses.Composed(lambda u: jnp.sum(jnp.hypot(3, u - z)), A),
 }
@@ -41,7 +41,7 @@ PENALTIES = {
     "balls": lambda n: prox.L1Ball(n / 4),
     "affine": lambda n: prox.Hyperplane(np.ones(n), 1.0),
     "total variation": lambda n: prox.TV1D(0.5),
-    "concave": lambda n: prox.MCP(1.0, 1e8),  # so slightly that F is convex
+    "concave": lambda n: prox.MCP(1.0, 1e4),
     "dual": lambda n: prox.Composed(prox.L1(0.5), np.diff(np.eye(n), axis=0)),
     "custom": lambda n: prox.Custom(lambda x: x @ x / 2, lambda x, step: x / (1 + step)),
 }
@@ -68,7 +68,7 @@ def planted(name, family, size):
     if name in OTHERS:
         f = OTHERS[name](A, z)
         tilt = w - v - jax.grad(f)(w)
-        return lambda t: (f, prox.AddQuadratic(psi, 0.0, linear=tilt + t * z @ A / 20)), 0 * w, w
+        return lambda t: (f, prox.AddQuadratic(psi, 0.0, linear=tilt + t * np.sign(w))), 0 * w, w
 
     # Rows are given the slopes that they have at the best constant, and A is bent to suit those.
     at_zero = jax.jit(jax.grad(lambda u: ON_ROWS[name](lambda u: u, z)(u)))

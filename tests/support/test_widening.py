@@ -16,14 +16,8 @@ from jacgm._support.function import Function
 from jacgm._support.tracing import Staged
 from tests.known import assert_solved, relative_error
 
-pytestmark = pytest.mark.usefixtures("single")
+pytestmark = [pytest.mark.usefixtures("single"), pytest.mark.core]
 TRUTH = np.array([2.0, 0.5], np.float32)
-
-
-@pytest.fixture
-def single():
-    with jax.enable_x64(False):
-        yield
 
 
 def stage(f, x=TRUTH):
