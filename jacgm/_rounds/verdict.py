@@ -142,7 +142,9 @@ def review(
     unexplained = _UNEXPLAINED * len(model.x) * stiffest < run.state.L
     rounded = (run.stride.murky | (model.fuzz**2 > eps**2 * norms.squares[0])) & ~unexplained
     futile = step.sure & (step.gain <= noise) & (step.gain > 0)
-    in_range = _is_in_range(model, norms, step, moving, jnp.maximum(abs(old.ceiling), abs(value)))
+    is_strict = (residual <= rules.tol) & (model.uncurved == 0) & ~step.singular
+    size = jnp.maximum(abs(old.ceiling), abs(value))
+    in_range = _is_in_range(model, norms, moving, size, is_strict)
     rounded |= futile | ~in_range
     stalled = new.stalls >= jnp.where(rounded, _STALLS_NEAR_ROUNDING, STALLS)
 
@@ -182,17 +184,18 @@ def review(
     return new._replace(residual=residual), status.astype(jnp.int32)
 
 
-def _is_in_range(model: Model, norms: Norms, step: Step, moving: Array, size: Array) -> Array:
+def _is_in_range(model: Model, norms: Norms, moving: Array, size: Array, is_strict: Array) -> Array:
     """Whether the precision can judge x, of which the step is `moving` so many entries.
 
     The square of an error in x must neither underflow nor overflow. And if the `size` of F, here
-    and at the start, is out of the user's range, only a strict minimum in a wider one counts.
+    and at the start, is out of the user's range, x must be a strict minimum to within `tol`, as
+    seen in a wider precision.
     """
     plain, effect, _ = norms.squares
     shows = (jnp.minimum(plain, effect) > least_in_range(plain.dtype)) & (plain + effect < jnp.inf)
-    is_faint = (size < CLEAR * least_in_range(vectors.scalar_dtype(model.like))) & (moving > 0)
-    is_strict = (size > CLEAR * least_in_range(size.dtype)) & (model.uncurved == 0) & ~step.singular
-    shows &= ~is_faint | is_strict
+    is_faint = size < CLEAR * least_in_range(vectors.scalar_dtype(model.like))
+    is_faint &= (size > 0) | (moving > 0)  # else x solves a problem whose F is 0
+    shows &= ~is_faint | (is_strict & (size > CLEAR * least_in_range(size.dtype)))
     return shows | norms.is_zero_optimal | (norms.count + moving == 0)
 
 
