@@ -211,7 +211,8 @@ def _preconditioned_by_prox(
         return step, residual, direction, source, size, left, products + 1
 
     g, aim = T * at.b, jnp.maximum(goal / 4, system.model.eps * at.square)
-    first = g, M(g), 0 * g, 0 * g, jnp.ones_like(aim), at.square, 0 * at.budget
+    one = jnp.ones_like(aim)
+    first: tuple[Array, ...] = g, M(g), 0 * g, 0 * g, one, at.square, 0 * at.budget
     step, *_, products = lax.while_loop(
         lambda carry: (carry[-2] > aim) & (carry[-1] < at.budget), improve, first
     )

@@ -112,7 +112,7 @@ def _round(setting: look.Setting, problem: Problem, method: Method, old: Round) 
     model, step, metric, run = seen.model, seen.step, seen.metric, seen.run
 
     review, status = verdict.review(old.review, model, seen.norms, step, seen.stiffest, run, rules)
-    review = vectors.where(first, verdict.at_start(old.review, model, run, rules.tol), review)
+    review = vectors.where(first, verdict.at_start(old.review, model, run, rules), review)
     run = run._replace(status=jnp.where(first, run.status, status))
 
     if gram is not None:

@@ -21,6 +21,7 @@ from jacgm._support import vectors
 from jacgm._support.arrays import Numeric
 from jacgm._support.control import row
 from jacgm._support.vectors import ratio
+from jacgm.prox._base import tolerance
 
 # Rounds in a row without progress that end a solve: once steps are near rounding, and otherwise.
 _STALLS_NEAR_ROUNDING, STALLS = 4, 8
@@ -79,13 +80,16 @@ def begin(dtype: jnp.dtype) -> Review:
     return Review(inf, inf, inf, (inf, inf, inf), none, inf, inf, none, inf, -inf, no, no)
 
 
-def at_start(old: Review, model: Model, run: Run, tol: Array) -> Review:
+def at_start(old: Review, model: Model, run: Run, rules: Rules) -> Review:
     """The review after the first look, which only notes F.
 
-    The ceiling allows for half the digits of F, and for an x within `tol` of the start.
+    The ceiling allows for half the digits of F, for rounding, and for a start that only rounding
+    makes feasible. Without Newton steps, x may also end anywhere within `tol` of the start.
     """
-    value, eps = model.at.value + run.penalty, vectors.epsilon(model.like)
-    allowed = eps**0.5 * (jnp.abs(value) + model.work) + (tol**2 + CLEAR * eps) * model.effect
+    x, value = model.like, model.at.value + run.penalty
+    allowed = vectors.epsilon(x) ** 0.5 * jnp.abs(value)
+    allowed += CLEAR * (model.resolution(run.penalty) + tolerance(x) * model.work)
+    allowed += jnp.where(rules.newton, 0, rules.tol * (model.work + rules.tol * model.effect))
     ceiling = value + allowed if model.psi._has_value else old.ceiling
     return old._replace(value=value, ceiling=ceiling.astype(old.ceiling.dtype))
 

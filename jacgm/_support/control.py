@@ -130,7 +130,8 @@ def once(
                 return batch.in_turn()
             # JAX's own rule for a batch of conditions would select among copies of all the data.
             conditions, *operands = batch.operands
-            taken = batch._replace(operands=[np.True_, *operands], axes=[None, *batch.axes[1:]])
+            axes = [None, *batch.axes[1:]]
+            taken = batch._replace(operands=[jnp.asarray(True), *operands], axes=axes)
             select = jax.vmap(vectors.where, (batch.axes[0], 0, 0))
             return select(conditions, taken.together(), kept)
 

@@ -141,7 +141,7 @@ class Penalty(Module):
             step = jax.tree.map(lambda s: jnp.asarray(as_native(s), dtype), step)
             z = vectors.cast_like(psi._prox(point, step), point)
         # Inside a solve, a model's other objects are hidden already, and must stay so.
-        return z if jax.tree.structure(point) == jax.tree.structure(x) else reveal(z)
+        return z if len(jax.tree.leaves(point)) == len(jax.tree.leaves(x)) else reveal(z)
 
 
 class Sparsifier(Penalty):
