@@ -22,6 +22,7 @@ from jacgm._support.arrays import PyTree
 from jacgm._support.lifting import without_branches
 from jacgm._support.linearization import is_traceable
 from jacgm._support.module import unpacked
+from jacgm._support.traits import Traits
 from jacgm._support.vectors import ravel, unravel
 
 
@@ -87,30 +88,40 @@ def _minimiser_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[PyTr
         varied = unpacked(rebuild(theta))
         return prox(varied, onward(ravel(varied.gradient(x))))
 
-    def can_transpose(fn: vectors.Map, at: PyTree) -> bool:
-        return not problem.f._traits.has_rules or is_traceable(lambda: _pulled_back(fn, at))
-
-    if can_transpose(fixed_point_map, theta):
-        r = _tangent(fixed_point_map, theta, d_theta, problem.f._traits.has_branches)
-    else:  # as through a `while_loop` in a custom rule
-        r = jax.jacfwd(lambda v: fixed_point_map(unravel(v, theta)))(ravel(theta)) @ ravel(d_theta)
+    traits = problem.f._traits
+    r = _tangent(fixed_point_map, theta, d_theta, traits)
     gradient, H = jax.linearize(lambda v: ravel(problem.gradient(unravel(v, x))), ravel(x))
-    if not can_transpose(problem.gradient, x):  # only a higher derivative reads this H
+    if not _can_transpose(problem.gradient, x, traits):  # only a higher derivative reads this H
         H = functools.partial(jnp.multiply, jnp.nan)
     _, P = jax.linearize(lambda v: prox(problem, v), onward(gradient))
     return x, unravel(solve_fixed_point_system(constant, site, P, H, r, moved, limits), x)
 
 
-def _tangent(fn: vectors.Map, at: PyTree, change: PyTree, has_branches: bool) -> Array:
+def _tangent(fn: vectors.Map, at: PyTree, change: PyTree, traits: Traits) -> Array:
     """The derivative of `fn` along a change, in a form that can be batched and then transposed."""
-    if not has_branches:
+    if _can_transpose(fn, at, traits):
+        if traits.has_branches:
+            return without_branches(jax.linearize(fn, at)[1])(change)
         return jax.jvp(fn, (at,), (change,))[1]
-    return without_branches(jax.linearize(fn, at)[1])(change)
+
+    def flat(v: Array) -> Array:
+        return fn(unravel(v, at))
+
+    if not traits.has_refs:
+        return jax.jacfwd(flat)(ravel(at)) @ ravel(change)
+    # JAX cannot batch the tangents of a ref either, so the Jacobian is formed row by row.
+    rows = jnp.arange(jax.eval_shape(fn, at).size)
+    return lax.map(lambda i: jax.grad(lambda v: flat(v)[i])(ravel(at)), rows) @ ravel(change)
 
 
-def _pulled_back(fn: vectors.Map, at: PyTree) -> PyTree:
-    result, pull_back = jax.vjp(fn, at)
-    return pull_back(result)
+def _can_transpose(fn: vectors.Map, at: PyTree, traits: Traits) -> bool:
+    """It cannot be done for the tangents of a ref, or of a `while_loop` in a custom rule."""
+
+    def pulled_back() -> PyTree:
+        result, pull_back = jax.vjp(fn, at)
+        return pull_back(result)
+
+    return not traits.has_refs and (not traits.has_rules or is_traceable(pulled_back))
 
 
 @vectors.standard_promotion()

@@ -11,11 +11,14 @@ from jacgm._iteration import guarantee, line_search
 from jacgm._iteration.measure import is_convex, measure
 from jacgm._iteration.run import Run
 from jacgm._problem import Problem, Step
-from jacgm._results import RUNNING, State
+from jacgm._results import RUNNING, State, Status
 from jacgm._support.control import packed_loop
 from jacgm._support.vectors import where, zeros_like
 from jacgm.methods._base import Method, Weights
 from jacgm.prox import _hints
+
+# A shorter step makes the prox easier and rounds it otherwise, but a try costs its whole budget.
+_PROX_RETRIES = 3
 
 
 def propose(problem: Problem, method: Method, state: State, L: Array) -> tuple[Weights, Step]:
@@ -54,7 +57,7 @@ def attempt(problem: Problem, method: Method, run: Run) -> Run:
         where(ruling.accepted, run.stride.following(m, ruling.taken), run.stride),
         run.iterations,
         run.counts,
-        _hints.status(step.hints, ruling.status),
+        _status(method, step, ruling, search),
         step.hints,
     ).spend(
         iterations=ruling.accepted,
@@ -66,6 +69,17 @@ def attempt(problem: Problem, method: Method, run: Run) -> Run:
         overshoots=ruling.accepted & ~ruling.taken,
         restarts=ruling.halted,
     )
+
+
+def _status(
+    method: Method, step: Step, ruling: line_search.Ruling, search: line_search.Search
+) -> Array:
+    """A prox that has run out of iterations only fails its trial, until it does so repeatedly."""
+    status = _hints.status(step.hints, ruling.status)
+    if status is ruling.status:  # the prox has a closed form
+        return status
+    is_retried = (status == Status.MAX_ITER) & (search.backtracks <= _PROX_RETRIES)
+    return where(is_retried & method.line_search, ruling.status, status)
 
 
 def advance(

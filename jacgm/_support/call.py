@@ -21,8 +21,8 @@ from jacgm._support.primitives import equations
 # or to foreign code, and users' batching rules.
 _SEES_THE_BATCH = {"axis_name", "axis_index_groups", "callback", "vmap_method", "rule"}
 _HAVE_FLOAT64 = {"cpu", "gpu", "cuda", "rocm"}
-# Any other effect, such as that of `checkify.check` or `jax.new_ref`, needs a rule for each
-# primitive around it. So code that has one runs in line, and in the caller's mode.
+# Any other effect, such as that of `checkify.check`, needs a rule for each primitive around it. So
+# code that has one runs in line, and in the caller's mode.
 _CARRIED_EFFECTS = {
     "DebugEffect",
     "OrderedDebugEffect",
@@ -109,13 +109,18 @@ def _bind(
             leaves, body = [*leaves, *traced.consts], partial(jax.core.eval_jaxpr, traced.jaxpr)
             traced = jax.make_jaxpr(lambda *v: body(v[count:], *v[:count]))(*leaves)
         jaxpr, _ = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)
-        if all(type(effect).__name__ in _CARRIED_EFFECTS for effect in jaxpr.effects):
+        if all(type(effect).__name__ in _CARRIED_EFFECTS for effect in _effects(jaxpr)):
             fallback = narrow and (lambda *v: jax.tree.leaves(narrow(*v[:count])))
             results = _call.bind(*leaves, jaxpr=jaxpr, x64=x64, batched=batched, narrow=fallback)
             return jax.tree.unflatten(jax.tree.structure(output), results)
     if narrow:
         return narrow(*leaves[:count])
     return jax.tree.unflatten(jax.tree.structure(output), _evaluate(*leaves, jaxpr=jaxpr))
+
+
+def _effects(jaxpr: Any) -> set[Any]:
+    """Those that show outside. A ref that is made inside does not, and goes as it is lowered."""
+    return {e for e in jaxpr.effects if type(e).__name__ != "InternalMutableArrayEffect"}
 
 
 def _evaluate(*operands: Array, jaxpr: Any, **_: Any) -> list[Array]:
@@ -165,7 +170,7 @@ _call.multiple_results = True
 _call.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 _call.def_impl(_run)
 _call.def_effectful_abstract_eval(
-    lambda *_, jaxpr, **__: ([v.aval for v in jaxpr.outvars], jaxpr.effects)
+    lambda *_, jaxpr, **__: ([v.aval for v in jaxpr.outvars], _effects(jaxpr))
 )
 mlir.register_lowering(_call, _lower)
 batching.fancy_primitive_batchers[_call] = _batch

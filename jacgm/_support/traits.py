@@ -27,7 +27,7 @@ class Traits(NamedTuple):
     Attributes:
         has_rules: JAX's derivative of its gradient may differ from the true one.
         has_edges: its slope may be infinite where its value is finite.
-        has_branches: it calls `lax.cond` or `lax.switch`.
+        has_branches, has_refs: it calls `lax.cond` or `lax.switch`; `jax.new_ref`.
         has_jumps: it takes a decision, such as t < 0.3, on an array that depends on x.
         needs_own_precision: some entries of that array may not depend on x. In float64 they would
             be rounded otherwise, which could change the decision at every x.
@@ -38,6 +38,7 @@ class Traits(NamedTuple):
     has_rules: bool = False
     has_edges: bool = False
     has_branches: bool = False
+    has_refs: bool = False
     has_jumps: bool = False
     needs_own_precision: bool = False
     axes: frozenset[Any] = frozenset()
@@ -51,12 +52,13 @@ def traits(jaxpr: Any, inputs: int) -> Traits:
         if any(v in varying for v in eqn.invars if not isinstance(v, Literal)):
             varying.update(eqn.outvars)
             steps.append(eqn)
-    of_x = uses(jaxpr, inputs)
+    of_x, names = uses(jaxpr, inputs), set(map(primitives.name_of, primitives.equations(jaxpr)))
     jumps = [use for use in of_x if _jumps(use.eqn)]
     return Traits(
         has_rules=not all(map(_has_true_derivatives, primitives.equations(jaxpr))),
         has_edges=any(map(_may_have_an_edge, of_x)),
-        has_branches=any(eqn.primitive.name == "cond" for eqn in primitives.equations(jaxpr)),
+        has_branches="cond" in names,
+        has_refs="new_ref" in names,
         has_jumps=bool(jumps),
         needs_own_precision=any(Reach.SOME in use.operands for use in jumps),
         axes=_axes(steps, {"shard_map"}),

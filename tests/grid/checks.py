@@ -36,8 +36,9 @@ def prepared(cell):
         if (kind := MESHES.get(cell.transformation)) is not None:
             mesh = jax.make_mesh((2,), ("rows",), axis_types=(kind,))
             data = jax.device_put(data, NamedSharding(mesh, PartitionSpec("rows")))
-            # The manual asks this only for the user's own functions.
-            if kind == AxisType.Explicit and (cell.loss in PLAIN or cell.route == "operator"):
+            # The manual asks this only for the user's own functions. Outside jit, JAX's grad does.
+            is_own = cell.loss in PLAIN or cell.route == "operator"
+            if kind == AxisType.Explicit and (is_own or cell.staging == "eager"):
                 stack.enter_context(jax.set_mesh(mesh))
         fn = transformation.apply(fit)
         yield fit, fn if cell.staging == "eager" else jax.jit(fn), (s, *data)
