@@ -155,7 +155,7 @@ def minimise(system: System, memory: Probed, limits: Limits) -> tuple[Step, Prob
     force, irregular = -(gradient + face.slope), vectors.irregular(free.shape, diagonal.dtype)
     # A convex f curves no less than the penalty does. Centred, a lone intercept is on its own.
     lone = model.mean is not None and model.like[1].size == 1
-    counted = free & (jnp.arange(len(free)) < len(free) - lone)
+    counted = free & (jnp.arange(len(free)) < len(free) - 1) if lone else free
     # The rounding of a linear model's image has a part along a direction only as far as it curves.
     share = vectors.positive_or(memory.flatness, FLAT) if f._columns else 1
     noises, floors = (

@@ -32,6 +32,8 @@ from jacgm.prox._custom import projects
 CLEAR = 8
 # A random vector has under this share of its usual part along a direction about once in 1,000.
 UNLUCKY = 1e-3
+# Indexing at which a negative index reads the first entry, and needs no kernel to wrap it.
+_CLIPPED: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}
 
 
 class Precision(NamedTuple):
@@ -196,7 +198,7 @@ class Model:
         """Undo `take`."""
         if self.entries is None:
             return v
-        return jnp.where(self.places < 0, others, v.at[self.places].get(mode="clip"))
+        return jnp.where(self.places < 0, others, v.at[self.places].get(**_CLIPPED))
 
     def _unravel(self, v: Array, descended: bool = False) -> PyTree:
         if self.entries is not None:

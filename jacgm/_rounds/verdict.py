@@ -112,7 +112,7 @@ class Norms:
         self.weights, sizes = (1, diagonal, jnp.where(lesser, diagonal, 0)), jnp.abs(x) + origin
         used = [sizes > 0, (sizes > 0) / diagonal]
         *self.squares, self.count, even, origins = vectors.reduce(
-            [*(w * sizes**2 for w in self.weights), *used, origin > 0]
+            [*(w * sizes**2 for w in self.weights), *used, origin]
         )
         self.is_zero_optimal = origins > 0
         plain, effect, lesser = self.squares
