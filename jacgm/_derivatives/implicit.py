@@ -21,7 +21,8 @@ from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
 from jacgm._support.lifting import without_branches
 from jacgm._support.linearization import is_traceable
-from jacgm._support.module import unpacked
+from jacgm._support.module import modules, unpacked
+from jacgm._support.tracing import Staged
 from jacgm._support.traits import Traits
 from jacgm._support.vectors import ravel, unravel
 
@@ -88,7 +89,7 @@ def _minimiser_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[PyTr
         varied = unpacked(rebuild(theta))
         return prox(varied, onward(ravel(varied.gradient(x))))
 
-    traits = problem.f._traits
+    traits = [module.traits for module in modules(problem) if isinstance(module, Staged)]
     r = _tangent(fixed_point_map, theta, d_theta, traits)
     gradient, H = jax.linearize(lambda v: ravel(problem.gradient(unravel(v, x))), ravel(x))
     if not _can_transpose(problem.gradient, x, traits):  # only a higher derivative reads this H
@@ -97,31 +98,33 @@ def _minimiser_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[PyTr
     return x, unravel(solve_fixed_point_system(constant, site, P, H, r, moved, limits), x)
 
 
-def _tangent(fn: vectors.Map, at: PyTree, change: PyTree, traits: Traits) -> Array:
+def _tangent(fn: vectors.Map, at: PyTree, change: PyTree, traits: list[Traits]) -> Array:
     """The derivative of `fn` along a change, in a form that can be batched and then transposed."""
     if _can_transpose(fn, at, traits):
-        if traits.has_branches:
+        if any(each.has_branches for each in traits):
             return without_branches(jax.linearize(fn, at)[1])(change)
         return jax.jvp(fn, (at,), (change,))[1]
 
     def flat(v: Array) -> Array:
         return fn(unravel(v, at))
 
-    if not traits.has_refs:
+    if not any(each.has_refs for each in traits):
         return jax.jacfwd(flat)(ravel(at)) @ ravel(change)
     # JAX cannot batch the tangents of a ref either, so the Jacobian is formed row by row.
     rows = jnp.arange(jax.eval_shape(fn, at).size)
     return lax.map(lambda i: jax.grad(lambda v: flat(v)[i])(ravel(at)), rows) @ ravel(change)
 
 
-def _can_transpose(fn: vectors.Map, at: PyTree, traits: Traits) -> bool:
+def _can_transpose(fn: vectors.Map, at: PyTree, traits: list[Traits]) -> bool:
     """It cannot be done for the tangents of a ref, or of a `while_loop` in a custom rule."""
 
     def pulled_back() -> PyTree:
         result, pull_back = jax.vjp(fn, at)
         return pull_back(result)
 
-    return not traits.has_refs and (not traits.has_rules or is_traceable(pulled_back))
+    if any(each.has_refs for each in traits):
+        return False
+    return not any(each.has_rules for each in traits) or is_traceable(pulled_back)
 
 
 @vectors.standard_promotion()

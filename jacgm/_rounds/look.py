@@ -125,7 +125,7 @@ def look(
         step, probed, hard = _for_many(model, times, probed, limits, work, passes)
         products += hard * allowance(model)
 
-    if setting.precision.wide and problem.f._traits.has_jumps:
+    if setting.precision.wide and problem.f._traits.may_have_clock:
         step = step._replace(doubt=step.doubt + ~_is_users_own(problem, model, run))
         run = run.spend(f=1)
     if at.f._costly_secant:  # then a difference, and the check of a derivative, take f's gradient
@@ -142,7 +142,7 @@ def look(
 def _is_users_own(problem: Problem, model: Model, run: Run) -> Array:
     """Whether the widened f has the value of the user's own, to half the digits of float32.
 
-    A residual's rounding changes f by less than eps (|f| + effect), and a decision by far more.
+    Rounding what depends on x changes f by about eps (|f| + effect), and a decision by far more.
     """
     value, eps = model.at.value, vectors.epsilon(model.like)
     gap = jnp.abs(problem.f._value(run.state.x) - value)

@@ -134,8 +134,9 @@ def review(
     eps, value = vectors.epsilon(model.like), model.at.value + run.penalty
     move = step.z + step.move - model.x
     error = jnp.abs(vectors.ravel(model.tree(move))) + model.fuzz
-    *misses, length, outward, moving = vectors.reduce(
-        [*(w * error**2 for w in norms.weights), move**2, move * model.x, move != 0]
+    is_pulled = (move != 0) & (model.gradient != 0)
+    *misses, length, outward, pulled = vectors.reduce(
+        [*(w * error**2 for w in norms.weights), move**2, move * model.x, is_pulled]
     )
     shares = jnp.sqrt(ratio(row(misses, value.dtype), row(norms.squares, value.dtype)))
     whole, lesser = jnp.maximum(shares[0], shares[1]) + step.doubt + eps / 2, shares[2]
@@ -148,7 +149,7 @@ def review(
     futile = step.sure & (step.gain <= noise) & (step.gain > 0)
     is_strict = (residual <= rules.tol) & (model.uncurved == 0) & ~step.singular
     size = jnp.maximum(abs(old.ceiling), abs(value))
-    in_range = _is_in_range(model, norms, moving, size, is_strict)
+    in_range = _is_in_range(model, norms, pulled, size, is_strict)
     rounded |= futile | ~in_range
     stalled = new.stalls >= jnp.where(rounded, _STALLS_NEAR_ROUNDING, STALLS)
 
@@ -188,8 +189,8 @@ def review(
     return new._replace(residual=residual), status.astype(jnp.int32)
 
 
-def _is_in_range(model: Model, norms: Norms, moving: Array, size: Array, is_strict: Array) -> Array:
-    """Whether the precision can judge x, of which the step is `moving` so many entries.
+def _is_in_range(model: Model, norms: Norms, pulled: Array, size: Array, is_strict: Array) -> Array:
+    """Whether the precision can judge x. `pulled` counts the entries that f's slope would move.
 
     The square of an error in x must neither underflow nor overflow. And if the `size` of F, here
     and at the start, is out of the user's range, x must be a strict minimum to within `tol`, as
@@ -198,9 +199,9 @@ def _is_in_range(model: Model, norms: Norms, moving: Array, size: Array, is_stri
     plain, effect, _ = norms.squares
     shows = (jnp.minimum(plain, effect) > least_in_range(plain.dtype)) & (plain + effect < jnp.inf)
     is_faint = size < CLEAR * least_in_range(vectors.scalar_dtype(model.like))
-    is_faint &= (size > 0) | (moving > 0)  # else x solves a problem whose F is 0
+    is_faint &= (size > 0) | (pulled > 0)  # else x solves a problem whose F is 0
     shows &= ~is_faint | (is_strict & (size > CLEAR * least_in_range(size.dtype)))
-    return shows | norms.is_zero_optimal | (norms.count + moving == 0)
+    return shows | norms.is_zero_optimal | (norms.count + pulled == 0)
 
 
 def _progress(

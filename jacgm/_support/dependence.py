@@ -1,7 +1,9 @@
 """Follow x through a jaxpr, to see which steps its digits reach."""
 
 import enum
-from collections.abc import Sequence
+import functools
+import operator
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,15 +12,20 @@ from jax.extend.core import Literal
 from jacgm._support import primitives
 
 
-class Reach(enum.IntEnum):
-    """Which entries of a floating-point array depend on x.
+class Reach(enum.Flag):
+    """How x reaches a floating-point array.
 
-    `SOME` marks an array that may also hold other numbers, as a state (y, t) holds the time.
+    Attributes:
+        X: some entry depends on x.
+        MIXED: other numbers were put beside those, as a state (y, t) holds the time.
+        PICKED: it was picked out of an array, and has met only scalars since. So it may be one of
+            the entries that do not depend on x.
     """
 
     NONE = 0
-    ALL = 1
-    SOME = 2
+    X = enum.auto()
+    MIXED = enum.auto()
+    PICKED = enum.auto()
 
 
 class Use(NamedTuple):
@@ -31,7 +38,7 @@ class Use(NamedTuple):
 def uses(jaxpr: Any, inputs: int) -> list[Use]:
     """The uses of x at any depth, in a jaxpr whose last so many inputs are x."""
     found: list[Use] = []
-    _follow(jaxpr, [Reach.ALL] * inputs, found)
+    _follow(jaxpr, [Reach.X] * inputs, found)
     return found
 
 
@@ -63,17 +70,25 @@ def _results(eqn: Any, operands: list[Reach], found: list[Use]) -> list[Reach]:
         return carry
     if inner and all(_is_called_by(eqn, jaxpr) for jaxpr in inner):
         branches = [_follow(jaxpr, operands, found) for jaxpr in inner]
-        return [max(column) for column in zip(*branches, strict=True)]
+        return list(map(_joined, zip(*branches, strict=True)))
 
-    reach = max(operands)
+    reach = _joined(operands)
     for jaxpr in inner:
         _follow(jaxpr, [reach] * len(jaxpr.invars), found)
-    others = (_is_inexact(v) and not r for v, r in zip(eqn.invars, operands, strict=True))
-    if name in primitives.PACKS and any(others):
-        reach = Reach.SOME
-    # A sum or a norm over all entries depends on x if any of them does.
-    gathers = name.startswith(("reduce_", "dot_general"))
-    return [Reach.ALL if gathers and not v.aval.shape else reach for v in eqn.outvars]
+    others = [v for v, r in zip(eqn.invars, operands, strict=True) if _is_inexact(v) and not r]
+    if name in primitives.PICKS:
+        reach |= Reach.PICKED
+    elif name in primitives.PACKS:
+        reach = reach & ~Reach.PICKED | (Reach.MIXED if others else Reach.NONE)
+    elif name.startswith("reduce_") and not eqn.outvars[0].aval.shape:
+        reach = Reach.X  # a sum or a norm over all entries depends on x if any of them does
+    elif any(v.aval.shape for v in others) or Reach.X in operands:
+        reach &= ~Reach.PICKED
+    return [reach] * len(eqn.outvars)
+
+
+def _joined(reaches: Iterable[Reach]) -> Reach:
+    return functools.reduce(operator.or_, reaches)
 
 
 def _is_called_by(eqn: Any, jaxpr: Any) -> bool:
@@ -94,7 +109,7 @@ def _loop(body: Any, operands: list[Reach], carried: range, found: list[Use]) ->
         for k, i in enumerate(carried):
             # An array that starts without x may have entries that x never reaches.
             partly = results[k] and not operands[i] and outputs[k].aval.shape
-            given[i] = results[k] = Reach.SOME if partly else max(given[i], results[k])
+            given[i] = results[k] = given[i] | results[k] | (Reach.MIXED if partly else Reach.NONE)
         if given == before:
             return results
 

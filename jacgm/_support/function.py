@@ -12,12 +12,15 @@ from jacgm._support.module import Module
 from jacgm._support.opaque import Opaque, hide, reveal
 
 _FOREIGN = """{name} must be a JAX function, but it uses code or data that JAX cannot trace.
-- Write its steps with jax.numpy, and not with NumPy or SciPy.
+- Write its steps with jax.numpy, and not with NumPy or SciPy. To index a NumPy array by a \
+traced value, wrap it in jnp.asarray.
 - A SciPy sparse matrix: pass jax.experimental.sparse.BCOO.from_scipy_sparse(A) in its place, or \
 give the matrix to a loss such as losses.LeastSquares.
 - A SciPy LinearOperator: pass its matrix, or a JAX function that applies it.
 - A data frame or a series that it closes over: use its .to_numpy(), or pass it in args.
-- A big-endian array that it closes over: use its .astype(float), or pass it in args."""
+- A big-endian array that it closes over: use its .astype(float), or pass it in args.
+
+JAX reports: {error}"""
 
 
 class Function(Module):
@@ -50,9 +53,9 @@ class Function(Module):
         try:
             return hide(fn(*inputs, *args, **keywords))
         except TypeError as error:
-            if not _is_about_foreign_data(error):
-                raise
-            raise TypeError(_FOREIGN.format(name=self._name)) from error
+            if _is_about_foreign_data(error):
+                error.args = (_FOREIGN.format(name=self._name, error=error),)
+            raise
 
     def __repr__(self) -> str:
         return "<function>"

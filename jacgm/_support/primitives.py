@@ -16,11 +16,13 @@ def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-# Their results jump, so rounding an operand otherwise can change them by far more than rounding.
+# Their results jump, so rounding an operand differently can change them by far more than rounding.
 JUMPS = _names("""
     eq ne lt le gt ge eq_to lt_to le_to floor ceil round rem argmax argmin SearchSorted Nonzero
     bitcast_convert_type
 """)
+# They take some entries of an array.
+PICKS = _names("slice dynamic_slice gather split unstack")
 # They put entries of several arrays into one.
 PACKS = _names("""
     concatenate stack pad dynamic_update_slice
@@ -29,6 +31,7 @@ PACKS = _names("""
 # Where their value is finite, so is their slope. The code that some of them hold counts apart.
 WITHOUT_EDGES = (
     JUMPS
+    | PICKS
     | PACKS
     | _names("""
     add add_any sub neg mul fma fmuladd square one_minus_square polynomial abs sign min max clamp
@@ -36,8 +39,8 @@ WITHOUT_EDGES = (
     bessel_i0e bessel_i1e complex real imag conj is_finite select_n nextafter Ldexp Frexp
     and or not xor shift_left shift_right_arithmetic shift_right_logical clz population_count mulhi
     convert_element_type copy device_put reshard sharding_constraint
-    iota empty empty2 broadcast_in_dim reshape squeeze transpose rev tile split unstack
-    slice dynamic_slice gather sort top_k approx_top_k
+    iota empty empty2 broadcast_in_dim reshape squeeze transpose rev tile
+    sort top_k approx_top_k
     reduce reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or reduce_xor
     cumsum cumprod cummax cummin cumlogsumexp
     reduce_window reduce_window_sum reduce_window_max reduce_window_min

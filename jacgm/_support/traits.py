@@ -28,9 +28,10 @@ class Traits(NamedTuple):
         has_rules: JAX's derivative of its gradient may differ from the true one.
         has_edges: its slope may be infinite where its value is finite.
         has_branches, has_refs: it calls `lax.cond` or `lax.switch`; `jax.new_ref`.
-        has_jumps: it takes a decision, such as t < 0.3, on an array that depends on x.
-        needs_own_precision: some entries of that array may not depend on x. In float64 they would
-            be rounded otherwise, which could change the decision at every x.
+        may_have_clock: it takes a decision, such as t < 0.3, on an entry of an array that depends
+            on x. If that entry does not, float64 would round it differently, and could change the
+            decision at every x.
+        needs_own_precision: numbers that do not depend on x were indeed put into that array.
         axes: those over which it sums a part of x.
         bare_axes: those for which it leaves the derivative of the sum to JAX.
     """
@@ -39,7 +40,7 @@ class Traits(NamedTuple):
     has_edges: bool = False
     has_branches: bool = False
     has_refs: bool = False
-    has_jumps: bool = False
+    may_have_clock: bool = False
     needs_own_precision: bool = False
     axes: frozenset[Any] = frozenset()
     bare_axes: frozenset[Any] = frozenset()
@@ -53,14 +54,14 @@ def traits(jaxpr: Any, inputs: int) -> Traits:
             varying.update(eqn.outvars)
             steps.append(eqn)
     of_x, names = uses(jaxpr, inputs), set(map(primitives.name_of, primitives.equations(jaxpr)))
-    jumps = [use for use in of_x if _jumps(use.eqn)]
+    clocks = [v for use in of_x if _jumps(use.eqn) for v in use.operands if Reach.PICKED in v]
     return Traits(
         has_rules=not all(map(_has_true_derivatives, primitives.equations(jaxpr))),
         has_edges=any(map(_may_have_an_edge, of_x)),
         has_branches="cond" in names,
         has_refs="new_ref" in names,
-        has_jumps=bool(jumps),
-        needs_own_precision=any(Reach.SOME in use.operands for use in jumps),
+        may_have_clock=bool(clocks),
+        needs_own_precision=any(Reach.MIXED in v for v in clocks),
         axes=_axes(steps, {"shard_map"}),
         bare_axes=_axes(steps, {"shard_map", *_RULES}),
     )

@@ -45,6 +45,11 @@ def test_other_errors_in_f_pass_unchanged():
         minimize(lambda x: jnp.sum(x + jnp.ones(2)), X0)
 
 
+def test_advice_keeps_the_type_of_jaxs_error():
+    with pytest.raises(jax.errors.TracerArrayConversionError, match="jnp.asarray"):
+        minimize(lambda x: B[jnp.argmax(x)], X0)
+
+
 def test_big_endian_arrays():
     data, x0 = (A.astype(">f8"), B.astype(">f4")), X0.astype(">f4")
     expected = np.linalg.lstsq(A, B)[0]
@@ -76,7 +81,7 @@ def test_a_cast_that_erases_a_column_is_a_warning():
     with pytest.warns(UserWarning, match="column 'time' of A.*Centre it first, or use float64"):
         losses.LeastSquares(table, B)
     with pytest.warns(UserWarning, match="column 1 of an array in the args of f"):
-        minimize(lambda x, A: x @ x, X0, args=(table.to_numpy(),))
+        minimize(lambda x, A: x @ x, X0, args=(scipy.sparse.csr_matrix(table).todense(),))
     with jax.enable_x64(True), pytest.warns(UserWarning, match="column 1 of the matrix"):
         losses.LeastSquares(table, B)(jnp.zeros(2, np.float32))
 

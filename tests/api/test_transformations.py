@@ -64,6 +64,19 @@ def test_a_ref_inside_f():
 
 
 @pytest.mark.slow
+def test_the_gradient_of_a_batch_whose_prox_has_a_branch():
+    def total(radius):
+        def project(x, _):
+            return jax.lax.cond(x @ x > radius**2, lambda: radius * x / (x @ x) ** 0.5, lambda: x)
+
+        psi = prox.Custom(lambda x: 0.0, project)
+        return minimize(lambda x: jnp.sum((x - jnp.array([3, 4])) ** 2), jnp.ones(2), psi).x.sum()
+
+    slopes = jax.grad(lambda radii: jax.vmap(total)(radii).sum())(jnp.array([2.0, 9.0]))
+    assert_allclose(slopes, [1.4, 0], atol=1e-3)
+
+
+@pytest.mark.slow
 def test_a_derivative_on_a_working_set_with_an_intercept():
     A, noise = regression(100, 600)
     b = A[:, :5].sum(1) + 3 + noise / 10

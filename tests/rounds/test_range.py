@@ -78,6 +78,12 @@ def test_an_x_whose_square_is_out_of_range_is_found_or_fails():
             assert_allclose(solution.x, 10.0**power * truth, rtol=1e-2)
 
 
+def test_a_start_at_which_f_is_0_and_flat():
+    start = jnp.array([0.1, 0.2, 0.7])
+    solution = minimize(lambda x: jnp.sum(jnp.maximum(0.05 - x, 0) ** 2), start, prox.Simplex())
+    assert solution.converged and solution.value == 0
+
+
 @pytest.mark.parametrize("stop", ["error", "gradient"])
 def test_a_minimum_above_the_start_is_no_success(stop):
     """A fixed step leaps out of a narrow well, into a wide one that is less deep."""

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from jacgm import minimize, prox
 from jacgm._support.function import Function
 from jacgm._support.tracing import Staged
-from tests.known import assert_solved, relative_error
+from tests.known import assert_solved, regression, relative_error
 
 pytestmark = [pytest.mark.usefixtures("single"), pytest.mark.core]
 TRUTH = np.array([2.0, 0.5], np.float32)
@@ -183,6 +183,27 @@ def test_a_robust_trend_in_raw_years():
     )
     assert solution.converged, solution.message
     assert solution.value == pytest.approx(best.fun, rel=1e-3)
+
+
+def huber(r):
+    return jnp.sum(jnp.where(abs(r) < 1, r**2 / 2, abs(r) - 0.5))
+
+
+def test_a_test_on_residuals_is_no_clock():
+    def decay(p):
+        return lax.scan(lambda s, _: (s * p / 9, s), jnp.ones(2), length=5)[1][:, 0]
+
+    for model in (decay, lambda p: jnp.ones((5, 3)) @ jnp.append(p, 1.0)):
+        staged = stage(lambda p, model=model: huber(model(p) - jnp.arange(5.0)))
+        assert staged._widens and not staged.traits.may_have_clock
+
+
+def test_a_robust_fit_in_which_a_large_offset_cancels():
+    A, noise = (v.astype(np.float32) for v in regression(50, 3))
+    offset = np.full(50, 1e4, np.float32)
+    y = offset + A @ np.full(3, 0.003, np.float32) + noise / 200
+    solution = minimize(lambda x: huber(offset + A @ x - y), jnp.zeros(3))
+    assert_solved(solution, np.linalg.lstsq(A.astype(float), y - offset)[0], 1e-3)
 
 
 def test_an_unknown_primitive_gets_the_careful_route():
