@@ -1,4 +1,5 @@
 import os
+import zlib
 from importlib.metadata import version
 from pathlib import Path
 
@@ -21,6 +22,16 @@ def pytest_itemcollected(item):
     params = getattr(getattr(item, "callspec", None), "params", {})
     if params.get("dtype") == "float32" or "single" in getattr(item, "fixturenames", ()):
         item.add_marker("float32")
+
+
+def pytest_collection_modifyitems(items):
+    """With TEST_SLOW_PART=k/n, keep only part k of n of the slow tests, counting from 0."""
+    part, parts = map(int, os.environ.get("TEST_SLOW_PART", "0/1").split("/"))
+    items[:] = [
+        item
+        for item in items
+        if not item.get_closest_marker("slow") or zlib.crc32(item.nodeid.encode()) % parts == part
+    ]
 
 
 @pytest.fixture(autouse=True)

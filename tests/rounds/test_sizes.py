@@ -11,9 +11,9 @@ import scipy.optimize
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
-from jacgm import losses, minimize, prox
+from jacgm import Status, losses, minimize, prox
 from jacgm._rounds.factored import FEW, MOST_ENTRIES
-from tests.known import LOSSES, relative_error
+from tests.known import LOSSES, assert_solved, relative_error
 
 pytestmark = pytest.mark.slow
 
@@ -28,7 +28,7 @@ ON_ROWS = {
     "Custom": lambda A, z, **more: losses.Custom(lambda u, y: jnp.cosh(u - y), A, z, **more),
 }
 OTHERS = {
-    "KL": lambda A, z: losses.KL(abs(A), 1 + z**2, background=20.0),
+    "KL": lambda A, z: losses.KL(abs(A), 20 + z, background=20.0),
     "Quadratic": lambda A, z: losses.Quadratic(A.T @ A, z @ A),
     "Composed": lambda A, z: losses.Composed(lambda u: jnp.sum(jnp.hypot(3, u - z)), A),
 }
@@ -41,7 +41,7 @@ PENALTIES = {
     "balls": lambda n: prox.L1Ball(n / 4),
     "affine": lambda n: prox.Hyperplane(np.ones(n), 1.0),
     "total variation": lambda n: prox.TV1D(0.5),
-    "concave": lambda n: prox.MCP(1.0, 1e4),
+    "concave": lambda n: prox.MCP(1.0, 1e8),  # so slightly that F is convex
     "dual": lambda n: prox.Composed(prox.L1(0.5), np.diff(np.eye(n), axis=0)),
     "custom": lambda n: prox.Custom(lambda x: x @ x / 2, lambda x, step: x / (1 + step)),
 }
@@ -68,7 +68,7 @@ def planted(name, family, size):
     if name in OTHERS:
         f = OTHERS[name](A, z)
         tilt = w - v - jax.grad(f)(w)
-        return lambda t: (f, prox.AddQuadratic(psi, 0.0, linear=tilt + t * np.sign(w))), 0 * w, w
+        return lambda t: (f, prox.AddQuadratic(psi, 0.0, linear=tilt + t * z @ A / 20)), 0 * w, w
 
     # Rows are given the slopes that they have at the best constant, and A is bent to suit those.
     at_zero = jax.jit(jax.grad(lambda u: ON_ROWS[name](lambda u: u, z)(u)))
@@ -109,3 +109,25 @@ def test_a_face_is_factored_as_soon_as_a_step_finds_it_flat():
     solution = minimize(f, x0, psi, tol=1e-8)
     assert solution.converged and relative_error(solution.x, expected) < 1e-7
     assert solution.iterations < 60  # by conjugate gradients, over 100
+
+
+def test_a_tolerance_below_what_the_curvature_allows_is_not_claimed(monkeypatch):
+    """With these counts f curves by only 5e-9 along the two columns that nearly agree."""
+    monkeypatch.setitem(OTHERS, "KL", lambda A, z: losses.KL(abs(A), 1 + z**2, background=20.0))
+    problem, x0, expected = planted("KL", "elementwise", FEW)
+    f, psi = problem(0.0)
+    solve = jax.jit(lambda tol: minimize(f, x0, psi, tol=tol))
+    assert_solved(solve(1e-6), expected)
+    tight = solve(1e-8)
+    assert tight.status in (Status.CONVERGED, Status.PRECISION_LIMIT)
+    assert relative_error(tight.x, expected) < (1e-8 if tight.converged else 1e-6)
+
+
+def test_a_concave_penalty_keeps_one_of_two_columns_that_nearly_agree(monkeypatch):
+    """It bends by 1e-4 and f by 2e-6, so the planted point with both columns is a saddle."""
+    monkeypatch.setitem(PENALTIES, "concave", lambda n: prox.MCP(1.0, 1e4))
+    problem, x0, saddle = planted("LeastSquares", "concave", FEW)
+    f, psi = problem(0.0)
+    solution = minimize(f, x0, psi, tol=1e-8)
+    assert solution.converged and np.count_nonzero(solution.x[0][:2]) == 1
+    assert solution.value < f(saddle) + psi(saddle[0]) - 1e-4
