@@ -89,7 +89,7 @@ def where(condition: Numeric, a: PyTree, b: PyTree) -> PyTree:
 
 def zeros_like(a: PyTree) -> PyTree:
     """The origin of a's space."""
-    return jax.tree.map(jnp.zeros_like, a)
+    return jax.tree.map(lambda v: placed(jnp.zeros_like(v), v), a)
 
 
 def conj(a: PyTree) -> PyTree:
