@@ -91,9 +91,10 @@ def _minimiser_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[PyTr
 
     traits = [module.traits for module in modules(problem) if isinstance(module, Staged)]
     r = _tangent(fixed_point_map, theta, d_theta, traits)
-    gradient, H = jax.linearize(lambda v: ravel(problem.gradient(unravel(v, x))), ravel(x))
-    if not _can_transpose(problem.gradient, x, traits):  # only a higher derivative reads this H
-        H = functools.partial(jnp.multiply, jnp.nan)
+    if _can_transpose(problem.gradient, x, traits):
+        gradient, H = jax.linearize(lambda v: ravel(problem.gradient(unravel(v, x))), ravel(x))
+    else:  # only a higher derivative reads this H
+        gradient, H = ravel(problem.gradient(x)), functools.partial(jnp.multiply, jnp.nan)
     _, P = jax.linearize(lambda v: prox(problem, v), onward(gradient))
     return x, unravel(solve_fixed_point_system(constant, site, P, H, r, moved, limits), x)
 
@@ -112,7 +113,8 @@ def _tangent(fn: vectors.Map, at: PyTree, change: PyTree, traits: list[Traits]) 
         return jax.jacfwd(flat)(ravel(at)) @ ravel(change)
     # JAX cannot batch the tangents of a ref either, so the Jacobian is formed row by row.
     rows = jnp.arange(jax.eval_shape(fn, at).size)
-    return lax.map(lambda i: jax.grad(lambda v: flat(v)[i])(ravel(at)), rows) @ ravel(change)
+    jacobian = lax.map(lambda i: jax.grad(lambda v: flat(v)[i])(ravel(at)), rows)
+    return jnp.sum(jacobian * ravel(change), axis=1)  # unlike `@`, this takes a sharded change
 
 
 def _can_transpose(fn: vectors.Map, at: PyTree, traits: list[Traits]) -> bool:

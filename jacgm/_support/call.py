@@ -155,6 +155,8 @@ def _batch(axis: Any, operands: Any, axes: Any, **params: Any) -> Any:
     if params["x64"] and not is_x64():
         fallback = jax.vmap(narrow, tuple(axes), 0, axis.name, axis.size) if narrow else fn
         results = _bind(fn, operands, Batch.together, fallback)
+    elif _effects(jaxpr) != jaxpr.effects:  # its refs must stay inside
+        results = _bind(fn, operands, Batch.together, None)
     else:
         results = fn(*operands)
     return results, [0] * len(results)

@@ -134,7 +134,7 @@ def _operation(eqn: JaxprEqn, scope: _Scope) -> tuple[Operation, Values]:
     if name in _SHORTHANDS:
         return inner(_expansion(eqn)), data
     if name == "bitcast_convert_type":
-        return program.Bitcast(_types(eqn)[0].dtype, params["new_dtype"]), ()
+        return program.Bitcast(_bound(eqn, scope), _types(eqn)[0].dtype), ()
     if name == "jit" and not _places_arrays(params):
         return _inline(params["jaxpr"], scope)
     if name in ("closed_call", "eval_jaxpr"):

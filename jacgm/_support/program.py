@@ -150,11 +150,13 @@ class Bind(Widening):
 class Bitcast:
     """The bits of a number in the `given` type, which special functions read to scale by 2**k."""
 
+    bind: Operation
     given: Any
-    wanted: Any
 
     def __call__(self, data: Values, operands: Values, owner: Owner) -> Values:
-        return [lax.bitcast_convert_type(operands[0].astype(self.given), self.wanted)]
+        if operands[0].dtype != self.given:
+            operands = [operands[0].astype(self.given)]
+        return self.bind(data, operands, owner)
 
 
 @dataclass(frozen=True)
