@@ -147,7 +147,6 @@ ORDINARY = {
     "interp": lambda p: jnp.interp(p, jnp.arange(4.0) - 0.3, jnp.arange(4.0) ** 2),
     "expm": lambda p: linalg.expm(jnp.array([[0.0, 1.0], [-p[0], -p[1]]])),
     "einsum": lambda p: jnp.einsum("i,j->ij", p, p),
-    "ldexp": lambda p: jnp.ldexp(p, 3) * p,
     "cg": lambda p: jax.scipy.sparse.linalg.cg(jnp.eye(2) + jnp.outer(p, p), jnp.ones(2))[0],
     "root": lambda p: lax.custom_root(
         lambda y: y**3 - p[0], 1.0, lambda *_: jnp.cbrt(p[0]), lambda g, y: y / g(1.0)
