@@ -6,7 +6,6 @@
 An id reads route-precision-transformation-staging-loss-penalty-intercept-varied; see cells.py.
 """
 
-import jax
 import pytest
 
 from tests.grid import checks
@@ -30,8 +29,8 @@ def devices(cell):
 
 @pytest.mark.parametrize("cell", LOWERED, ids=str)
 def test_lowers_to_the_right_types(workers, cell, request):
-    if (cell.loss, cell.transformation) == ("ref", "grad_scan") and jax.__version_info__ < (0, 11):
-        reason = "JAX 0.10 cannot differentiate a scan of any jitted function that makes a ref"
+    if (cell.loss, cell.transformation) == ("ref", "grad_scan"):
+        reason = "JAX itself cannot differentiate a scan of a jitted function that makes a ref"
         request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     workers.check(checks.lower, cell, devices(cell))
 
