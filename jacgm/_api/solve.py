@@ -129,8 +129,7 @@ def differentiable(task: Task, options: Options, found: Solution) -> Solution:
         inner = variables.in_metric(problem, method, metric)
         state, value = unrolled.repeat(*inner, start, found.iterations, options.unroll)
     x, value = manual.as_copies((state.x, value), task.problem.f._copied_along)
-    state = state._replace(x=x)
-    found = found._replace(x=state.x, value=value, state=state, aux=task.problem.f._aux(state.x))
+    found = found._replace(x=x, value=value, state=state._replace(x=x), aux=task.problem.f._aux(x))
     return found if task.problem.psi._has_value else SolutionOfProx(*found)
 
 

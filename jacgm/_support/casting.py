@@ -20,10 +20,8 @@ def warn_of_erased_columns(values: Any, name: str, labels: Any = None) -> None:
         return
     if values.ndim not in (1, 2) or not values.size:
         return
-    table, most = (
-        np.asarray(values).reshape(len(values), -1),
-        _LEAST_SPAN * np.finfo(np.float32).eps,
-    )
+    table = np.asarray(values).reshape(len(values), -1)
+    most = _LEAST_SPAN * np.finfo(np.float32).eps
     suspects = np.flatnonzero(_relative_spans(table[:: len(table) // _SAMPLED_ROWS + 1]) < most)
     spans = _relative_spans(table[:, suspects])
     erased = suspects[(spans > _CONSTANT) & (spans < most)]

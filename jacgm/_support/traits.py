@@ -53,10 +53,11 @@ def traits(jaxpr: Any, inputs: int) -> Traits:
         if any(v in varying for v in eqn.invars if not isinstance(v, Literal)):
             varying.update(eqn.outvars)
             steps.append(eqn)
-    of_x, names = uses(jaxpr, inputs), set(map(primitives.name_of, primitives.equations(jaxpr)))
+    eqns, of_x = list(primitives.equations(jaxpr)), uses(jaxpr, inputs)
+    names = set(map(primitives.name_of, eqns))
     clocks = [v for use in of_x if _jumps(use.eqn) for v in use.operands if Reach.PICKED in v]
     return Traits(
-        has_rules=not all(map(_has_true_derivatives, primitives.equations(jaxpr))),
+        has_rules=not all(map(_has_true_derivatives, eqns)),
         has_edges=any(map(_may_have_an_edge, of_x)),
         has_branches="cond" in names,
         has_refs="new_ref" in names,

@@ -54,12 +54,11 @@ class Quadratic(Linear):
         return self._replace(A=self.A._replace(values=symmetric), _symmetric=True)
 
     def _image(self, x: PyTree) -> PyTree:
-        image = jax.tree.map(vectors.gathered, self.A.apply(x))  # it lies in the space of x
-        return image if self._symmetric else (image + self.A.adjoint(self._by_rows(x), x)) / 2
-
-    def _by_rows(self, x: PyTree) -> PyTree:
-        """x, sharded as the rows of Q are."""
-        return jax.tree.map(vectors.placed, x, jax.eval_shape(self.A.apply, x))
+        by_rows = self.A.apply(x)
+        image = jax.tree.map(vectors.gathered, by_rows)  # it lies in the space of x
+        if self._symmetric:
+            return image
+        return (image + self.A.adjoint(jax.tree.map(vectors.placed, x, by_rows), x)) / 2
 
     def _expand(self, p: Point, eps: float) -> Expansion:
         def product(v: PyTree) -> PyTree:
