@@ -16,7 +16,7 @@ from sklearn.datasets import load_breast_cancer
 import jacgm
 from benchmarks import harness
 from jacgm import losses, prox
-from jacgm._support.memory_maps import used
+from jacgm._transforms.memory_maps import used
 
 X, Y = (np.float32(v) for v in load_breast_cancer(return_X_y=True))
 START = np.zeros(30, "f"), np.float32(0)

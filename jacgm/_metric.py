@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jacgm._support import vectors
+from jacgm._linalg import vectors
 from jacgm._support.arrays import Numeric, PyTree
 
 

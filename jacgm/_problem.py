@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._linalg import vectors
 from jacgm._metric import Metric
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
 from jacgm.losses._base import Loss, Point
 from jacgm.prox._base import Penalty

@@ -8,11 +8,11 @@ from jax import Array
 
 from jacgm._api.solve import minimize
 from jacgm._api.task import make_task
+from jacgm._jaxpr.tracing import compiled
+from jacgm._linalg import vectors
 from jacgm._problem import Problem
-from jacgm._support import vectors
 from jacgm._support.arrays import PyTree, as_point, is_traced
 from jacgm._support.module import is_valid
-from jacgm._support.tracing import compiled
 from jacgm.losses import LeastSquares, Logistic, Loss
 from jacgm.losses._linear import LinearModel
 from jacgm.methods import ACGM

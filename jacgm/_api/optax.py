@@ -10,13 +10,13 @@ from jax import Array, lax
 
 from jacgm._api import stepping
 from jacgm._api.task import Task, make_task
+from jacgm._jaxpr.tracing import compiled
+from jacgm._linalg import vectors
 from jacgm._optax import OptaxState
 from jacgm._results import State
-from jacgm._support import vectors
 from jacgm._support.arrays import PyTree, as_point
 from jacgm._support.function import Function
 from jacgm._support.opaque import hide, without_hidden
-from jacgm._support.tracing import compiled
 from jacgm.losses import Loss
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jacgm._api import progress as bar
 from jacgm._api.task import MEMORY_LIMIT, Task, as_count, require_memory, require_one_solve
 from jacgm._derivatives import implicit, unrolled
 from jacgm._derivatives.system import Limits
+from jacgm._linalg import vectors
 from jacgm._results import Solution, State, Status
 from jacgm._rounds import verdict
 from jacgm._rounds.rules import Rules
 from jacgm._stand_ins.plan import Plan, can_select, make_plan
-from jacgm._support import progress as bar
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_real_tree, as_scalar, is_traced
 from jacgm._support.module import Condition, Module
 

@@ -9,19 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jacgm._api import progress
 from jacgm._api.options import Options, takes_options
 from jacgm._api.solve import differentiable, search, set_up, warn_on_failure
 from jacgm._api.task import Task, make_task, penalty_for
+from jacgm._jaxpr.tracing import compiled
+from jacgm._linalg import vectors
 from jacgm._problem import Problem
 from jacgm._results import Solution, State, Status
 from jacgm._stand_ins import stages
 from jacgm._stand_ins.plan import has_sets
-from jacgm._support import batching, progress, vectors
 from jacgm._support.arrays import Numeric, PyTree, as_real, is_traced
-from jacgm._support.call import Batch, call
 from jacgm._support.opaque import reveal
-from jacgm._support.reuse import reusing
-from jacgm._support.tracing import compiled
+from jacgm._transforms import batching
+from jacgm._transforms.call import Batch, call
+from jacgm._transforms.reuse import reusing
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
 from jacgm.prox._elementwise import Zero

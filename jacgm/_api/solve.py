@@ -8,11 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jacgm._api import progress
 from jacgm._api.options import Options, takes_options
 from jacgm._api.task import Task, make_task
 from jacgm._derivatives import implicit, unrolled
 from jacgm._iteration import plain
 from jacgm._iteration.run import lifted
+from jacgm._jaxpr.tracing import compiled
+from jacgm._linalg import vectors
 from jacgm._results import (
     ConvergenceWarning,
     Solution,
@@ -24,13 +27,12 @@ from jacgm._rounds import loop, variables
 from jacgm._stand_ins import stages
 from jacgm._stand_ins.gram import Gram
 from jacgm._stand_ins.plan import has_sets, is_wide
-from jacgm._support import batching, manual, progress, vectors
 from jacgm._support.arrays import PyTree, is_traced
-from jacgm._support.call import call
 from jacgm._support.module import is_valid, unpacked
 from jacgm._support.opaque import reveal
-from jacgm._support.reuse import reusing
-from jacgm._support.tracing import compiled
+from jacgm._transforms import batching, manual
+from jacgm._transforms.call import call
+from jacgm._transforms.reuse import reusing
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
 

@@ -9,14 +9,14 @@ from jacgm._api.task import MEMORY_LIMIT, Task, as_count, make_task, require_mem
 from jacgm._iteration import loop, plain
 from jacgm._iteration.run import Run, begin, lifted
 from jacgm._iteration.survey import begin_surveyed
+from jacgm._jaxpr.tracing import compiled
+from jacgm._linalg import vectors
 from jacgm._problem import Problem
 from jacgm._results import RUNNING, History, State, StepInfo
 from jacgm._rounds.variables import fixed_metric, in_metric
-from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
 from jacgm._support.module import unpacked
 from jacgm._support.opaque import Opaque, reveal
-from jacgm._support.tracing import compiled
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
 

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jacgm._linalg import vectors
 from jacgm._problem import Problem
 from jacgm._results import State
-from jacgm._support import manual, vectors
 from jacgm._support.arrays import PyTree, as_point, is_traced, with_precision
 from jacgm._support.opaque import hide
+from jacgm._transforms import manual
 from jacgm.losses._base import Loss
 from jacgm.losses._black_box import BlackBox
 from jacgm.losses._dissected import dissected

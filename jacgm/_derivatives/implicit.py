@@ -14,17 +14,17 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jacgm._derivatives.system import Limits, fail_unless, site_of, solve_fixed_point_system
+from jacgm._jaxpr.lifting import without_branches
+from jacgm._jaxpr.linearization import is_traceable
+from jacgm._jaxpr.tracing import Staged
+from jacgm._jaxpr.traits import Traits
+from jacgm._linalg import vectors
+from jacgm._linalg.vectors import ravel, unravel
 from jacgm._metric import Metric
 from jacgm._problem import Problem
 from jacgm._rounds.verdict import is_single
-from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
-from jacgm._support.lifting import without_branches
-from jacgm._support.linearization import is_traceable
 from jacgm._support.module import modules, unpacked
-from jacgm._support.tracing import Staged
-from jacgm._support.traits import Traits
-from jacgm._support.vectors import ravel, unravel
 
 
 class Anchor(NamedTuple):

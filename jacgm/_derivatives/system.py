@@ -13,19 +13,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jacgm._linalg import vectors
+from jacgm._linalg.conjugate_gradients import Iterate
+from jacgm._linalg.vectors import Map, ravel, unravel
 from jacgm._problem import Problem
 from jacgm._rounds import curvature, factored, krylov, look
 from jacgm._rounds.curvature import Scales
 from jacgm._rounds.model import Face, Model, Precision, best_precision
 from jacgm._stand_ins.hessian import cheap_hessian
 from jacgm._stand_ins.plan import make_plan
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
-from jacgm._support.call import call
-from jacgm._support.conjugate_gradients import Iterate
-from jacgm._support.control import once, packed_loop
 from jacgm._support.module import Module
-from jacgm._support.vectors import Map, ravel, unravel
+from jacgm._transforms.call import call
+from jacgm._transforms.control import once, packed_loop
 from jacgm.losses._dissected import dissected
 
 # A cheaper solve is repeated on what it left, while that cuts the residual by this factor.

@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from jacgm._iteration import loop, survey
 from jacgm._iteration.run import Run, first_state, lifted
+from jacgm._linalg import vectors
 from jacgm._problem import Problem
 from jacgm._results import State
-from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
 from jacgm.methods._base import Method
 

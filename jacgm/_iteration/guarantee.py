@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm._iteration.line_search import Ruling
-from jacgm._support.vectors import where
+from jacgm._linalg.vectors import where
 from jacgm.methods._base import Method, Weights
 
 

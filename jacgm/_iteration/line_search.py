@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm._iteration.measure import QUIET, Measure
+from jacgm._linalg.vectors import finite_or_zero
 from jacgm._problem import Problem
 from jacgm._results import RUNNING, Status
-from jacgm._support.vectors import finite_or_zero
 from jacgm.methods._base import Method
 from jacgm.prox._custom import projects
 

@@ -10,10 +10,10 @@ from jax import Array
 from jacgm._iteration import guarantee, line_search
 from jacgm._iteration.measure import is_convex, measure
 from jacgm._iteration.run import Run
+from jacgm._linalg.vectors import where, zeros_like
 from jacgm._problem import Problem, Step
 from jacgm._results import RUNNING, State, Status
-from jacgm._support.control import packed_loop
-from jacgm._support.vectors import where, zeros_like
+from jacgm._transforms.control import packed_loop
 from jacgm.methods._base import Method, Weights
 from jacgm.prox import _hints
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jacgm._linalg import vectors
 from jacgm._problem import Problem, Step
-from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
-from jacgm._support.control import row
+from jacgm._transforms.control import row
 from jacgm.prox._custom import users_parts
 from jacgm.prox._elementwise import Zero
 

@@ -7,11 +7,12 @@ from jax import Array
 
 from jacgm._iteration import guarantee, line_search
 from jacgm._iteration.measure import Measure
+from jacgm._linalg import vectors
 from jacgm._problem import Problem
 from jacgm._results import RUNNING, Counts, State, Status
-from jacgm._support import manual, vectors
 from jacgm._support.arrays import Numeric, PyTree
 from jacgm._support.module import is_valid
+from jacgm._transforms import manual
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm._iteration.run import Run, begin
+from jacgm._linalg import vectors
+from jacgm._linalg.vectors import positive_or
 from jacgm._problem import Problem
 from jacgm._results import State
-from jacgm._support import vectors
-from jacgm._support.vectors import positive_or
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jacgm._linalg import vectors
 from jacgm._operators.base import IN_BOUNDS
-from jacgm._support import vectors
 
 _WIDTHS = (1, 2, 4, 8, 16)  # wider chunks compile slower and run no faster
 _CHUNK_OVERHEAD = 4  # the cost of scattering one chunk's sum, in gathered entries

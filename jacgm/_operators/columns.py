@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jacgm._linalg import vectors
 from jacgm._operators.base import Matrix
-from jacgm._support import vectors
 from jacgm._support.arrays import BLOCK, Numeric, PyTree
 
 # A column whose spread is within this many rounding errors of its mean is constant.

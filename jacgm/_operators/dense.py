@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jacgm._linalg import vectors
 from jacgm._operators.base import Matrix, require_finite
-from jacgm._support import vectors
-from jacgm._support.arrays import BLOCK, WIDER, PyTree, as_inexact
-from jacgm._support.call import is_x64
+from jacgm._support.arrays import BLOCK, WIDER, PyTree, as_inexact, is_x64
 from jacgm._support.casting import warn_of_erased_columns
 from jacgm._support.module import on_host
 

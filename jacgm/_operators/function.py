@@ -6,11 +6,11 @@ from typing import Any, Self
 import jax
 from jax import Array
 
+from jacgm._jaxpr.tracing import Staged
+from jacgm._linalg import vectors
 from jacgm._operators.base import Operator
-from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
 from jacgm._support.function import Function
-from jacgm._support.tracing import Staged
 
 
 class LinearFunction(Operator):

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jacgm._linalg import vectors
 from jacgm._operators.base import IN_BOUNDS, Matrix, require_finite
-from jacgm._support import vectors
 from jacgm._support.arrays import PyTree, as_inexact
 
 

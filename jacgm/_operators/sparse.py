@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import sparse as jax_sparse
 
+from jacgm._linalg import vectors
 from jacgm._operators.base import IN_BOUNDS, Matrix, require_finite
 from jacgm._operators.chunks import Block, Chunks, chunked, interleaved
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_inexact, is_traced
-from jacgm._support.control import most, once
+from jacgm._transforms.control import most, once
 
 # A column is left out of a working set if its gradient is less than this share of what the penalty
 # can resist. It seldom enters, and unlike a dense one it would take time in every product.

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jacgm._linalg import vectors
+from jacgm._linalg.vectors import Map, positive_or, ravel, unravel
 from jacgm._metric import Metric
 from jacgm._operators.base import IN_BOUNDS
 from jacgm._operators.dense import sum_over_rows
-from jacgm._support import vectors
 from jacgm._support.arrays import BLOCK
-from jacgm._support.control import packed_loop
-from jacgm._support.vectors import Map, positive_or, ravel, unravel
+from jacgm._transforms.control import packed_loop
 from jacgm.losses._base import Expansion, Loss
 
 # With this many products, the logarithm of a row's estimated size has a deviation of 0.27. Rows

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jacgm._jaxpr.lifting import guarded
+from jacgm._linalg import vectors
+from jacgm._linalg.vectors import Map
 from jacgm._rounds import ridge
 from jacgm._rounds.model import CLEAR, UNLUCKY, Face, Model, Step
 from jacgm._rounds.verdict import default_tolerance
-from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
-from jacgm._support.control import once, packed_loop
-from jacgm._support.lifting import guarded
-from jacgm._support.vectors import Map
+from jacgm._transforms.control import once, packed_loop
 from jacgm.prox._base import Penalty
 
 # Up to this many unknowns, forming and factoring the Hessian costs about as much as the hundred

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._linalg import vectors
+from jacgm._linalg.conjugate_gradients import Iterate, conjugate_gradients
+from jacgm._linalg.vectors import Map
 from jacgm._rounds import ridge
 from jacgm._rounds.model import CLEAR, UNLUCKY, Face, Model, Step
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
-from jacgm._support.conjugate_gradients import Iterate, conjugate_gradients
-from jacgm._support.control import choose
-from jacgm._support.vectors import Map
+from jacgm._transforms.control import choose
 
 # A face is ill-conditioned if its least curvature, beside a unit diagonal, is below this. A solve
 # then takes hundreds of products, and a Hessian in float32 leaves it three digits.

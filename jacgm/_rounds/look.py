@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm._iteration.run import Run
+from jacgm._linalg import vectors
 from jacgm._metric import Metric
 from jacgm._problem import Problem
 from jacgm._rounds import curvature, factored, krylov, search, variables
@@ -13,9 +14,8 @@ from jacgm._rounds.curvature import Scales
 from jacgm._rounds.model import CLEAR, Face, Model, Precision, Step
 from jacgm._rounds.rules import Rules
 from jacgm._rounds.verdict import STALLS, Norms, Review
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
-from jacgm._support.control import once
+from jacgm._transforms.control import once
 from jacgm.losses._base import Expansion
 from jacgm.prox import _hints
 from jacgm.prox._custom import projects

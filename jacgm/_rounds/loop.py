@@ -10,15 +10,15 @@ from jax import Array
 
 from jacgm._iteration.run import Run, begin
 from jacgm._iteration.survey import begin_surveyed
+from jacgm._linalg import vectors
 from jacgm._problem import Problem
 from jacgm._results import RUNNING, Solution, State, Status
 from jacgm._rounds import curvature, factored, look, pace, search, variables, verdict
 from jacgm._rounds.model import best_precision
 from jacgm._rounds.rules import Rules
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
-from jacgm._support.control import choose, in_kernels, once, packed_loop
 from jacgm._support.module import unpacked
+from jacgm._transforms.control import choose, in_kernels, once, packed_loop
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method
 from jacgm.prox import _hints

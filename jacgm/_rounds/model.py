@@ -14,16 +14,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm._iteration.line_search import SLACK
+from jacgm._linalg import vectors
+from jacgm._linalg.vectors import Map, positive_or, ravel, unravel
 from jacgm._metric import Metric
 from jacgm._operators.base import IN_BOUNDS
 from jacgm._problem import Problem
 from jacgm._rounds import curvature, variables
 from jacgm._rounds.curvature import Scales
-from jacgm._support import vectors
-from jacgm._support.arrays import BLOCK, Numeric, PyTree, widened
-from jacgm._support.call import is_x64
+from jacgm._support.arrays import BLOCK, Numeric, PyTree, is_x64, widened
 from jacgm._support.module import widens
-from jacgm._support.vectors import Map, positive_or, ravel, unravel
 from jacgm.losses._base import Expansion, Loss, Point
 from jacgm.prox._base import Penalty
 from jacgm.prox._custom import projects

@@ -7,10 +7,10 @@ from jax import Array
 
 from jacgm._iteration import loop
 from jacgm._iteration.run import Run
+from jacgm._linalg import vectors
 from jacgm._problem import Problem
 from jacgm._rounds.rules import Rules
 from jacgm._rounds.verdict import Review
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric
 from jacgm.methods._base import Method
 

@@ -8,9 +8,9 @@ boosted until it is resolved, in variables in which it is even.
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._linalg import vectors
+from jacgm._linalg.vectors import ratio
 from jacgm._rounds.model import Face, Model
-from jacgm._support import vectors
-from jacgm._support.vectors import ratio
 
 
 def is_possible(model: Model) -> bool:

@@ -7,10 +7,10 @@ from jax import Array
 
 from jacgm._iteration import guarantee, loop
 from jacgm._iteration.run import Run
+from jacgm._linalg import vectors
 from jacgm._problem import Problem
 from jacgm._rounds.model import Model, Precision, Step
-from jacgm._support import vectors
-from jacgm._support.control import packed_loop
+from jacgm._transforms.control import packed_loop
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method
 from jacgm.prox._base import Penalty

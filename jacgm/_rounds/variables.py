@@ -8,12 +8,12 @@ from jax import Array
 
 from jacgm._iteration import guarantee
 from jacgm._iteration.run import Run
+from jacgm._linalg import vectors
+from jacgm._linalg.vectors import positive_or
 from jacgm._metric import Metric
 from jacgm._problem import Problem
 from jacgm._rounds.curvature import Scales
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, with_precision
-from jacgm._support.vectors import positive_or
 from jacgm.losses._base import Expansion
 from jacgm.methods._base import Method
 from jacgm.prox._base import Penalty, match

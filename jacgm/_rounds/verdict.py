@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm._iteration.run import Run
+from jacgm._linalg import vectors
+from jacgm._linalg.vectors import ratio
 from jacgm._results import RUNNING, Status
 from jacgm._rounds.model import CLEAR, Model, Step
 from jacgm._rounds.rules import Rules
 from jacgm._rounds.variables import least_in_range
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric
-from jacgm._support.control import row
-from jacgm._support.vectors import ratio
+from jacgm._transforms.control import row
 from jacgm.prox._base import tolerance
 
 # Rounds in a row without progress that end a solve: once steps are near rounding, and otherwise.

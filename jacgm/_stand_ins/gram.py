@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jacgm._linalg import vectors
 from jacgm._metric import Metric
 from jacgm._operators.columns import Columns
 from jacgm._operators.dense import sum_over_rows
-from jacgm._support import vectors
-from jacgm._support.arrays import PyTree, widened
-from jacgm._support.call import is_x64
+from jacgm._support.arrays import PyTree, is_x64, widened
 from jacgm.losses._base import Expansion, Loss, Point
 
 # Rows are converted to float32 this many at a time, so that the matrix is never copied whole.

@@ -2,13 +2,13 @@
 
 from jax import Array
 
+from jacgm._linalg.vectors import Map, cast_like, ravel, unravel, zeros_like
 from jacgm._metric import Metric
 from jacgm._problem import Problem
 from jacgm._stand_ins import working_set
 from jacgm._stand_ins.gram import Gram
 from jacgm._stand_ins.plan import Level
 from jacgm._support.arrays import Numeric, PyTree
-from jacgm._support.vectors import Map, cast_like, ravel, unravel, zeros_like
 
 
 def cheap_hessian(

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._linalg import vectors
 from jacgm._problem import Problem
 from jacgm._results import RUNNING, Counts, Solution, State, Status
 from jacgm._rounds import loop, pace
@@ -13,10 +14,9 @@ from jacgm._rounds.rules import Rules
 from jacgm._stand_ins import working_set
 from jacgm._stand_ins.gram import Gram
 from jacgm._stand_ins.plan import Level, Plan
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
-from jacgm._support.control import once, packed_loop
 from jacgm._support.module import is_valid, unpacked
+from jacgm._transforms.control import once, packed_loop
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._linalg import vectors
 from jacgm._operators.columns import Columns
 from jacgm._problem import Problem
 from jacgm._stand_ins.plan import Level
-from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
 from jacgm.prox import Separable
 

@@ -1,1 +1,1 @@
-"""Pytrees, tracing and linear algebra. Nothing here knows the solver."""
+"""Users' inputs as pytrees of checked arrays. Pickles name `opaque`, so it stays here."""

@@ -14,6 +14,11 @@ BLOCK = 2**22
 WIDER: dict[Any, np.dtype] = {np.dtype("f4"): np.dtype("f8"), np.dtype("c8"): np.dtype("c16")}
 
 
+def is_x64() -> bool:
+    """Whether float64 is at hand."""
+    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+
 def is_traced(tree: PyTree) -> bool:
     """Whether a JAX transformation hides the value of some leaf."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

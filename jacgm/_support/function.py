@@ -5,8 +5,7 @@ from typing import Any
 
 import jax
 
-from jacgm._support.arrays import PyTree, as_inexact, as_native, is_numeric, unmasked
-from jacgm._support.call import is_x64
+from jacgm._support.arrays import PyTree, as_inexact, as_native, is_numeric, is_x64, unmasked
 from jacgm._support.casting import warn_of_erased_columns
 from jacgm._support.module import Module
 from jacgm._support.opaque import Opaque, hide, reveal

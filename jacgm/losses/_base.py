@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._jaxpr.traits import Traits
+from jacgm._linalg import vectors
 from jacgm._operators.columns import Columns
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_point, with_precision
 from jacgm._support.module import Module, widens
 from jacgm._support.opaque import hide
-from jacgm._support.traits import Traits
 
 
 class Point(NamedTuple):

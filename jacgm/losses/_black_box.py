@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm._support import manual, vectors
+from jacgm._jaxpr.linearization import linearize
+from jacgm._jaxpr.tracing import Staged
+from jacgm._jaxpr.traits import Traits
+from jacgm._linalg import vectors
 from jacgm._support.arrays import PyTree
 from jacgm._support.function import Function
-from jacgm._support.linearization import linearize
-from jacgm._support.tracing import Staged
-from jacgm._support.traits import Traits
+from jacgm._transforms import manual
 from jacgm.losses._base import Expansion, Loss, Point, require_real_scalar
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
-from jacgm._support import vectors
+from jacgm._linalg import vectors
 from jacgm._support.arrays import PyTree, as_real
 from jacgm._support.module import Condition
 from jacgm.losses._base import Expansion

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._jaxpr.tracing import Staged
+from jacgm._jaxpr.traits import Traits
 from jacgm._support.arrays import PyTree, as_real
 from jacgm._support.function import Function
-from jacgm._support.tracing import Staged
-from jacgm._support.traits import Traits
 from jacgm.losses._linear import LinearModel
 
 

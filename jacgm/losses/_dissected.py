@@ -3,12 +3,12 @@
 import jax
 from jax import Array
 
+from jacgm._jaxpr.dissection import Dissection
+from jacgm._jaxpr.traits import Traits
+from jacgm._linalg import vectors
 from jacgm._operators import Dense, Operator
 from jacgm._operators.function import LinearFunction
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, widened
-from jacgm._support.dissection import Dissection
-from jacgm._support.traits import Traits
 from jacgm.losses._base import Loss, Point
 from jacgm.losses._black_box import BlackBox
 from jacgm.losses._linear import Outer

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jacgm._jaxpr.linearization import linearize
+from jacgm._jaxpr.tracing import Staged
+from jacgm._jaxpr.traits import Traits
+from jacgm._linalg import vectors
 from jacgm._operators import Matrix, Operator, as_operator
 from jacgm._operators.base import require_finite
 from jacgm._operators.columns import Columns
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_real, is_number_list
 from jacgm._support.function import Function
-from jacgm._support.linearization import linearize
 from jacgm._support.module import Condition
-from jacgm._support.tracing import Staged
-from jacgm._support.traits import Traits
 from jacgm.losses._base import Expansion, Loss, Point, require_real_scalar
 
 # A row that hardly curves here may curve as the others do a short way off. As a scale for steps, it

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jacgm._linalg import vectors
 from jacgm._operators import Dense, Matrix, as_operator
 from jacgm._operators.base import require_finite
-from jacgm._support import vectors
 from jacgm._support.arrays import PyTree, as_inexact
 from jacgm.losses._base import Expansion, Point
 from jacgm.losses._linear import Linear

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jacgm._linalg import vectors
 from jacgm._operators.base import require_finite
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, as_inexact, as_real, as_scalar
 from jacgm._support.module import Condition
 from jacgm.losses._base import Expansion

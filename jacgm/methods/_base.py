@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jacgm._linalg import vectors
 from jacgm._problem import Problem, Step
 from jacgm._results import State
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, as_scalar, is_zero, with_precision
 from jacgm._support.module import Condition, Module
 from jacgm.losses._base import Point

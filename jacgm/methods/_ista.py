@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._linalg.vectors import zeros_like
 from jacgm._problem import Problem, Step
 from jacgm._results import State
-from jacgm._support.vectors import zeros_like
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method, Weights
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jacgm._support import vectors
+from jacgm._jaxpr.lifting import guarded
+from jacgm._linalg import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_inexact, as_real_tree, as_scalar, is_traced
-from jacgm._support.lifting import guarded
 from jacgm._support.module import Condition
 from jacgm.prox._base import (
     Kinks,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jacgm._support import vectors
+from jacgm._linalg import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_native, as_point, with_precision
 from jacgm._support.module import Condition, Module
 from jacgm._support.opaque import hide, reveal

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jacgm._support import vectors
+from jacgm._linalg import vectors
 from jacgm._support.arrays import (
     Numeric,
     PyTree,

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jacgm._linalg import vectors
 from jacgm._operators import Matrix, as_operator
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_real, with_precision
 from jacgm._support.module import Condition
 from jacgm.prox._base import Kinks, Penalty

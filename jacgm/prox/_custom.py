@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jacgm._support import vectors
+from jacgm._jaxpr.linearization import has_derivative
+from jacgm._jaxpr.tracing import Staged
+from jacgm._linalg import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_scalar
 from jacgm._support.function import Function
-from jacgm._support.linearization import has_derivative
 from jacgm._support.module import Condition, is_valid, modules
 from jacgm._support.opaque import is_opaque
-from jacgm._support.tracing import Staged
 from jacgm.prox._base import Penalty, indicator, tolerance
 
 

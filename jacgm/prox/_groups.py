@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jacgm._support import vectors
+from jacgm._linalg import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_real, is_traced
 from jacgm._support.module import Condition
 from jacgm.prox._base import Kinks, Sparsifier, non_negative, require_array, weighted

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._linalg import vectors
 from jacgm._results import RUNNING
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jacgm._support import vectors
+from jacgm._linalg import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_real, as_scalar
 from jacgm._support.module import Condition
 from jacgm.prox._base import Penalty, non_negative, weighted

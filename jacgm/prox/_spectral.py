@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jacgm._support import vectors
+from jacgm._jaxpr.lifting import guarded
+from jacgm._linalg import vectors
 from jacgm._support.arrays import Numeric, PyTree
-from jacgm._support.lifting import guarded
 from jacgm.prox._balls import Ball
 from jacgm.prox._base import Penalty, indicator, require_array, tolerance, weighted
 from jacgm.prox._norms import Norm

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm._support import vectors
+from jacgm._linalg import vectors
 from jacgm._support.arrays import Numeric, PyTree, as_scalar
 from jacgm._support.module import Condition
 from jacgm.prox._base import Penalty, non_negative, require_array, weighted

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jacgm
 from jacgm import losses, prox
-from jacgm._support import memory_maps
+from jacgm._transforms import memory_maps
 from tests.known import regression
 
 ROOT = Path(__file__).parents[2]

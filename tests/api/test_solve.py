@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jacgm
 from jacgm import ACGM, BorderACGM, State, Status, losses, methods, minimize, prox, trace
-from jacgm._support.primitives import equations
+from jacgm._jaxpr.primitives import equations
 from tests.known import ACCURACY, P, assert_solved, elastic_net_solution, regression
 
 A, b = regression()

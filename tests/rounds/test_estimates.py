@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks import planted, sweep
 from jacgm import losses, minimize, prox
-from jacgm._support.conjugate_gradients import conjugate_gradients
+from jacgm._linalg.conjugate_gradients import conjugate_gradients
 from tests.known import ACCURACY, elastic_net_solution, relative_error
 
 

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jacgm._linalg import vectors
+from jacgm._linalg.vectors import dots, ravel, unravel
 from jacgm._results import RUNNING
-from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
-from jacgm._support.control import once
-from jacgm._support.vectors import dots, ravel, unravel
+from jacgm._transforms.control import once
 from jacgm.prox._dual.task import Answer, Task, is_refuted, status_of
 from jacgm.prox._dual.terms import Stack
 

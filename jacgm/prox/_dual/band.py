@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jacgm._jaxpr.tracing import compiled
+from jacgm._linalg import vectors
 from jacgm._operators.sparse import _triplets, is_sparse
-from jacgm._support import vectors
 from jacgm._support.arrays import is_traced
-from jacgm._support.tracing import compiled
 from jacgm.prox._dual.terms import Term
 from jacgm.prox._elementwise import Zero
 

@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jacgm._support import vectors
-from jacgm._support.conjugate_gradients import conjugate_gradients
-from jacgm._support.vectors import Map
-from jacgm.prox._dual import cholesky
+from jacgm._linalg import cholesky, vectors
+from jacgm._linalg.conjugate_gradients import conjugate_gradients
+from jacgm._linalg.vectors import Map
 from jacgm.prox._dual.task import Answer, Plan, Task
 
 # A multiplier within this many rounding errors of its bound, on a row that is 0, holds that row.

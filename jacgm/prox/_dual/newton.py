@@ -14,13 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._linalg import cholesky, vectors
+from jacgm._linalg.conjugate_gradients import conjugate_gradients
+from jacgm._linalg.vectors import Map, dots, largest, unravel
 from jacgm._results import RUNNING
-from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
-from jacgm._support.conjugate_gradients import conjugate_gradients
-from jacgm._support.control import packed_loop
-from jacgm._support.vectors import Map, dots, largest, unravel
-from jacgm.prox._dual import cholesky
+from jacgm._transforms.control import packed_loop
 from jacgm.prox._dual.task import Answer, Task, is_refuted, status_of
 from jacgm.prox._dual.terms import Stack
 

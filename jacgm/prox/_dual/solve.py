@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jacgm._linalg import vectors
 from jacgm._results import RUNNING, Status
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree
 from jacgm._support.module import unpacked
 from jacgm.prox._dual import ascent, derivative, newton

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._linalg import vectors
 from jacgm._results import RUNNING, Status
-from jacgm._support import vectors
 from jacgm._support.arrays import PyTree
 from jacgm.prox._base import Penalty
 from jacgm.prox._dual.terms import Stack, Term

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._linalg import vectors
+from jacgm._linalg.vectors import positive_or, ravel, unravel
 from jacgm._operators import Matrix, Operator
-from jacgm._support import vectors
 from jacgm._support.arrays import Numeric, PyTree, with_precision
-from jacgm._support.vectors import positive_or, ravel, unravel
 from jacgm.prox._base import Penalty, tolerance
 from jacgm.prox._combinators import Separable
 from jacgm.prox._custom import bind

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jacgm._support.lifting import guarded
-from jacgm._support.vectors import Map
+from jacgm._jaxpr.lifting import guarded
+from jacgm._linalg.vectors import Map
 
 
 class Factor(NamedTuple):

@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir, partial_eval
 
-from jacgm._support.arrays import PyTree
-from jacgm._support.primitives import equations
+from jacgm._jaxpr.primitives import equations
+from jacgm._support.arrays import PyTree, is_x64
 
 # The parameters of primitives that can tell a part from the batch: collectives, calls to the host
 # or to foreign code, and users' batching rules.
@@ -68,11 +68,6 @@ class Batch(NamedTuple):
         alone = jax.default_backend() == "cpu" and jax.device_count() == 1
         plain = not self.jaxpr.effects and not _sees_the_batch(self.jaxpr)
         return alone and plain and isinstance(self.size, int)
-
-
-def is_x64() -> bool:
-    """Whether float64 is at hand."""
-    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
 
 
 def call(

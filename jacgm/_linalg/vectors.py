@@ -15,8 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jacgm._support.arrays import Numeric, PyTree, real_dtype, widened
-from jacgm._support.call import is_x64
+from jacgm._support.arrays import Numeric, PyTree, is_x64, real_dtype, widened
 
 Map = Callable[[PyTree], PyTree]
 

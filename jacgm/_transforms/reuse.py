@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jacgm._jaxpr.tracing import compiled
 from jacgm._support.arrays import PyTree, is_traced
-from jacgm._support.call import Batch, call
-from jacgm._support.tracing import compiled
+from jacgm._transforms.call import Batch, call
 
 # Up to so many instances, calls in turn cost little beside the seconds that compile a batch.
 _SMALL_BATCH = 64

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._linalg.vectors import dots, epsilon, ratio, reduce
 from jacgm._support.arrays import Numeric, PyTree
-from jacgm._support.control import packed_loop, row
-from jacgm._support.vectors import dots, epsilon, ratio, reduce
+from jacgm._transforms.control import packed_loop, row
 
 
 class Iterate(NamedTuple):

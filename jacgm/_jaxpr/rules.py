@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jacgm._support import vectors
-from jacgm._support.program import Compound, Operation, Owner, Program, Values, Widening
+from jacgm._jaxpr.program import Compound, Operation, Owner, Program, Values, Widening
+from jacgm._linalg import vectors
 
 
 def recur(data: Values, operands: Values, owner: Owner) -> Values:

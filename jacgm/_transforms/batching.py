@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jacgm._support import large_batch
 from jacgm._support.arrays import PyTree
-from jacgm._support.call import Batch, call
+from jacgm._transforms import large_batch
+from jacgm._transforms.call import Batch, call
 
 _PIECE = 64  # enough instances to fill vector units
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from jacgm._support import primitives
-from jacgm._support.dependence import Reach, Use, uses
+from jacgm._jaxpr import primitives
+from jacgm._jaxpr.dependence import Reach, Use, uses
 
 _CUSTOM_JVP = {"custom_jvp_call", "CustomJVPTraced"}
 # The primitives whose derivative is what the user says it is.

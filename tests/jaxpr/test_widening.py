@@ -12,8 +12,8 @@ from jax.scipy import linalg, special, stats
 from numpy.testing import assert_allclose
 
 from jacgm import minimize, prox
+from jacgm._jaxpr.tracing import Staged
 from jacgm._support.function import Function
-from jacgm._support.tracing import Staged
 from tests.known import assert_solved, regression, relative_error
 
 pytestmark = [pytest.mark.usefixtures("single"), pytest.mark.core]

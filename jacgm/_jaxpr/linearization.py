@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.interpreters import batching, partial_eval
 
-from jacgm._support import vectors
+from jacgm._jaxpr.primitives import equations
+from jacgm._linalg import vectors
+from jacgm._linalg.vectors import Map, positive_or, ravel, unravel
 from jacgm._support.arrays import Numeric, PyTree
-from jacgm._support.call import Batch, call
-from jacgm._support.primitives import equations
-from jacgm._support.vectors import Map, positive_or, ravel, unravel
+from jacgm._transforms.call import Batch, call
 
 # What JAX raises where a derivative does not exist.
 _MISSING = (TypeError, ValueError, NotImplementedError)

@@ -16,10 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from jacgm._support import lapack, manual, primitives, program, rules
+from jacgm._jaxpr import primitives, program, rules
+from jacgm._jaxpr.program import Operation, Program, Step, Values
+from jacgm._jaxpr.traits import collective_axes
 from jacgm._support.arrays import WIDER, is_traced, widened
-from jacgm._support.program import Operation, Program, Step, Values
-from jacgm._support.traits import collective_axes
+from jacgm._transforms import lapack, manual
 
 # Rules that lead to ever new rules are followed this far. A solve's Hessian needs three orders.
 _MAX_ORDER = 4

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jacgm._support import vectors
+from jacgm._linalg import vectors
 from jacgm._support.arrays import PyTree
 
 # One instance in so many is a straggler. Their wait costs little, and the rest end close together.

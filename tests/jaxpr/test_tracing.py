@@ -14,9 +14,9 @@ from jax.experimental import sparse
 from numpy.testing import assert_allclose
 
 from jacgm import minimize, prox
-from jacgm._support import tracing
+from jacgm._jaxpr import tracing
+from jacgm._jaxpr.tracing import Staged, compiled
 from jacgm._support.function import Function
-from jacgm._support.tracing import Staged, compiled
 
 X = np.array([0.5, 2.0])
 

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
+from jacgm._jaxpr.program import Bind
 from jacgm._support.arrays import PyTree
-from jacgm._support.program import Bind
 
 Equation = Any  # of a jaxpr
 Variable = Any

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jacgm._support import large_batch, vectors
-from jacgm._support.arrays import Numeric, PyTree
-from jacgm._support.call import Batch, call, is_x64
+from jacgm._linalg import vectors
+from jacgm._support.arrays import Numeric, PyTree, is_x64
+from jacgm._transforms import large_batch
+from jacgm._transforms.call import Batch, call
 
 
 def packed_loop(

@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jacgm._support import manual, memory_maps
+from jacgm._jaxpr.lifting import lift
+from jacgm._jaxpr.program import Program
+from jacgm._jaxpr.traits import Traits, traits
 from jacgm._support.arrays import BLOCK, WIDER, PyTree, is_traced
-from jacgm._support.lifting import lift
 from jacgm._support.module import Module, modules
-from jacgm._support.program import Program
-from jacgm._support.traits import Traits, traits
+from jacgm._transforms import manual, memory_maps
 
 MAX_PROGRAMS = 128  # few scripts alternate between more than this many
 # So many usual solves, at 600 memory maps each, take about a third of what Linux allows.

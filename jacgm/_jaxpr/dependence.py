@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from jacgm._support import primitives
+from jacgm._jaxpr import primitives
 
 
 class Reach(enum.Flag):

@@ -8,8 +8,8 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from jacgm import losses, minimize, prox
-from jacgm._support import large_batch
-from jacgm._support.batching import in_pieces
+from jacgm._transforms import large_batch
+from jacgm._transforms.batching import in_pieces
 
 MATRICES = np.random.default_rng(0).normal(size=(300, 2, 2))
 

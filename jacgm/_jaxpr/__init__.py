@@ -1,0 +1,1 @@
+"""An interpreter for users' functions: it lifts their data, widens them and reads their traits."""

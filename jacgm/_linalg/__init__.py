@@ -1,0 +1,1 @@
+"""Linear algebra: vectors as pytrees, conjugate gradients and Cholesky factors."""
