@@ -30,7 +30,7 @@ class Metric(NamedTuple):
         """v, with the intercept that goes with centred columns. A `sign` of -1 undoes that."""
         if self.mean is None:
             return v
-        return v[0], v[1] + sign * jnp.matmul(self.mean, v[0], precision="highest")
+        return v[0], v[1] + sign * vectors.matmul(self.mean, v[0])
 
     def centred_gradient(self, gradient: PyTree, sign: int = 1) -> PyTree:
         """The gradient in the centred variables. A `sign` of -1 undoes that."""
@@ -38,13 +38,13 @@ class Metric(NamedTuple):
             return gradient
         return gradient[0] - sign * jnp.tensordot(self.mean, gradient[1], 0), gradient[1]
 
-    def whiten(self, v: PyTree) -> PyTree:
-        """v in the variables in which this norm is Euclidean."""
-        return self._times(lax.rsqrt, self.centred(v))
+    def norm(self, v: PyTree) -> Array:
+        """‖v‖."""
+        return vectors.norm(self._times(lax.rsqrt, self.centred(v)))
 
-    def whiten_gradient(self, gradient: PyTree) -> PyTree:
-        """The gradient in those variables."""
-        return self._times(jnp.sqrt, self.centred_gradient(gradient))
+    def gradient_norm(self, gradient: PyTree) -> Array:
+        """The dual norm."""
+        return vectors.norm(self._times(jnp.sqrt, self.centred_gradient(gradient)))
 
     def lowered(self, v: PyTree) -> PyTree:
         """v / steps, for a centred v. Its inner product with v is the squared norm."""

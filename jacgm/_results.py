@@ -4,6 +4,7 @@ import enum
 import operator
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -23,6 +24,14 @@ class Status(enum.IntEnum):
 
 
 RUNNING = -1  # the status inside a solve that has not ended
+
+
+def first_status(*cases: tuple[Numeric, Numeric]) -> Array:
+    """The status of the first pair (condition, status) that holds; `RUNNING` if none does."""
+    chosen = jnp.int32(RUNNING)
+    for holds, status in reversed(cases):
+        chosen = jnp.where(holds, jnp.int32(status), chosen)
+    return chosen
 
 
 class ConvergenceWarning(UserWarning):

@@ -93,7 +93,7 @@ def _update(task: Task, count: Array) -> tuple[PyTree, OptaxState]:
 def _difference(psi: Penalty, x: PyTree, z: PyTree) -> PyTree:
     """z - x, moved by one rounding error wherever adding it back to x would cross a bound."""
     change = lax.optimization_barrier(vectors.sub(z, x))
-    if not psi.elementwise or any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+    if not psi.elementwise or vectors.is_complex(x):
         return change
     landed = jax.tree.map(jnp.add, x, change)
     inside = psi.prox(landed, float(jnp.finfo(vectors.scalar_dtype(x)).tiny))

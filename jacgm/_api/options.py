@@ -16,12 +16,11 @@ from jacgm._api.task import MEMORY_LIMIT, Task, as_count, require_memory, requir
 from jacgm._derivatives import implicit, unrolled
 from jacgm._derivatives.system import Limits
 from jacgm._linalg import vectors
+from jacgm._outer.settings import GRACE, Settings, default_tolerance
 from jacgm._results import Solution, State, Status
-from jacgm._rounds import verdict
-from jacgm._rounds.rules import Rules
-from jacgm._stand_ins.plan import Plan, can_select, make_plan
 from jacgm._support.arrays import Numeric, PyTree, as_real_tree, as_scalar, is_traced
 from jacgm._support.module import Condition, Module
+from jacgm._working_sets.plan import Plan, can_select, make_plan
 
 # A smaller budget asks for a truncated run of the method itself.
 _LEAST_ITERATIONS = 200
@@ -116,7 +115,7 @@ class Options(Module):
         self._seal()
 
     def plan(self, task: Task) -> Plan:
-        """The stand-ins for a prepared task."""
+        """The working sets and Gram matrices for a prepared task."""
         working_set = self.working_set
         if working_set == "auto":
             return () if self.free is False else make_plan(task.problem, task.x0, False)
@@ -137,23 +136,27 @@ class Options(Module):
             yield (leaf > 0) & (leaf < np.inf), "scale must be positive and finite"
         yield (self.max_iter >= 0) & (self.diff_max_iter >= 0), "max_iter must not be negative"
 
-    @property
-    def is_free(self) -> Numeric:
-        """Whether the solve may leave the method's own iterates."""
-        return self.max_iter >= _LEAST_ITERATIONS if self.free is None else self.free
+    def both_routes(self) -> tuple[Numeric, "Options", "Options"]:
+        """For a traced max_iter: whether the route is free, and options for that and the other.
 
-    def rules(self, task: Task, watched: bool = False) -> Rules:
-        """The rules for a solve of the prepared task."""
-        tol = _or(self.tol, verdict.default_tolerance(task.problem.epsilon(task.x0)), task)
+        The route that is not taken gets no iterations.
+        """
+        is_free = self.max_iter >= _LEAST_ITERATIONS
+        free = self._replace(free=True, max_iter=is_free * self.max_iter)
+        return is_free, free, self._replace(free=False, max_iter=~is_free * self.max_iter)
+
+    def settings(self, task: Task, watched: bool = False) -> Settings:
+        """The settings for a solve of the prepared task."""
+        tol = _or(self.tol, default_tolerance(task.problem.epsilon(task.x0)), task)
         max_iter = jnp.int32(self.max_iter)
         if axes := task.problem.f._copied_along:  # devices that share a solve must stop together
             tol, max_iter = lax.pmin((tol, max_iter), axes)
-        return Rules(
+        return Settings(
             tol,
-            verdict.GRACE * tol if self.tol is None else tol,
+            GRACE * tol if self.tol is None else tol,
             max_iter,
-            rescale=self.rescale and self.is_free,
-            newton=self.newton and self.is_free,
+            rescale=self.rescale and bool(self.free),
+            newton=self.newton and bool(self.free),
             sizes=lax.stop_gradient(self.sizes),
             by_columns=self.by_columns,
             watch=functools.partial(bar.report, max_iter) if watched else None,
@@ -162,7 +165,7 @@ class Options(Module):
     def anchor(self, task: Task, found: Solution) -> implicit.Anchor:
         """Where, and how hard, to differentiate a solution of the prepared task."""
         # A solve that missed a tolerance tighter than the default may still have found x.
-        near = found.residual <= verdict.default_tolerance(task.problem.epsilon(task.x0))
+        near = found.residual <= default_tolerance(task.problem.epsilon(task.x0))
         near &= not self.plain
         trusted = found.converged | (near & (found.status <= Status.PRECISION_LIMIT))
         tol = _or(self.diff_tol, implicit.default_tolerance(vectors.epsilon(task.x0)), task)

@@ -17,13 +17,13 @@ from jacgm._jaxpr.tracing import compiled
 from jacgm._linalg import vectors
 from jacgm._problem import Problem
 from jacgm._results import Solution, State, Status
-from jacgm._stand_ins import stages
-from jacgm._stand_ins.plan import has_sets
 from jacgm._support.arrays import Numeric, PyTree, as_real, is_traced
 from jacgm._support.opaque import reveal
 from jacgm._transforms import batching
 from jacgm._transforms.call import Batch, call
 from jacgm._transforms.reuse import reusing
+from jacgm._working_sets import stages
+from jacgm._working_sets.plan import has_sets
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
 from jacgm.prox._elementwise import Zero
@@ -87,22 +87,22 @@ def _at(task: Task, psi: Penalty, x: PyTree) -> Task:
 @vectors.standard_promotion()
 def _path(task: Task, penalties: Penalty, places: Array, options: Options) -> Solution:
     def one(carry: tuple[PyTree, Any], item: tuple[Array, Penalty]) -> tuple[Any, Solution]:
-        (x, launch), (k, psi) = carry, item
-        constants = lax.stop_gradient((_at(task, psi, x), options, launch, gram))
+        (x, start), (k, psi) = carry, item
+        constants = lax.stop_gradient((_at(task, psi, x), options, start, gram))
         found, stage = call(search, *constants, batched=rule, x64=True)
-        launch = stage and stage.launch
+        start = stage and stage.start
         if options.unroll is not None:  # then each derivative runs through the solves before it
             found = differentiable(_at(task, psi, x), options, found)
         if options.progress:
             progress.report(len(places), k + 1, found.value, found.residual, last=k == places[-1])
         found = found._replace(guarantee=jnp.where(k == 0, found.guarantee, 0))
-        return vectors.where(found.status >= Status.NON_FINITE, carry, (found.x, launch)), found
+        return vectors.where(found.status >= Status.NON_FINITE, carry, (found.x, start)), found
 
     first, _ = set_up(_at(task, jax.tree.map(lambda leaf: leaf[0], penalties), task.x0), options)
     plan = options.plan(first)
     rule = batching.one_by_one if has_sets(plan) else Batch.together
-    launch, gram = stages.launch(first.problem, first.x0, plan) if plan else (None, None)
-    _, found = lax.scan(one, (task.x0, launch), (places, penalties))
+    start, gram = stages.start_at(first.problem, first.x0, plan) if plan else (None, None)
+    _, found = lax.scan(one, (task.x0, start), (places, penalties))
     return _attach(task, penalties, places, options, found) if options.unroll is None else found
 
 

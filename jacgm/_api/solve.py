@@ -16,6 +16,7 @@ from jacgm._iteration import plain
 from jacgm._iteration.run import lifted
 from jacgm._jaxpr.tracing import compiled
 from jacgm._linalg import vectors
+from jacgm._outer import loop, scaling
 from jacgm._results import (
     ConvergenceWarning,
     Solution,
@@ -23,16 +24,15 @@ from jacgm._results import (
     Status,
     status_codes,
 )
-from jacgm._rounds import loop, variables
-from jacgm._stand_ins import stages
-from jacgm._stand_ins.gram import Gram
-from jacgm._stand_ins.plan import has_sets, is_wide
 from jacgm._support.arrays import PyTree, is_traced
 from jacgm._support.module import is_valid, unpacked
 from jacgm._support.opaque import reveal
 from jacgm._transforms import batching, manual
 from jacgm._transforms.call import call
 from jacgm._transforms.reuse import reusing
+from jacgm._working_sets import stages
+from jacgm._working_sets.plan import has_sets, is_wide
+from jacgm.losses._gram import Gram
 from jacgm.methods import ACGM, Method
 from jacgm.prox import Penalty
 
@@ -84,35 +84,42 @@ def warn_on_failure(solution: Solution, inputs: PyTree) -> Solution:
 
 def set_up(task: Task, options: Options) -> tuple[Task, Callable[[PyTree], PyTree]]:
     """The task on constants, in the layout in which it is solved; and the way back from that."""
-    return lax.stop_gradient(task).paired(options.free is True and options.sizes is None)
+    return lax.stop_gradient(task).paired(options.free is not False and options.sizes is None)
 
 
 @vectors.standard_promotion()
 def search(
     task: Task,
     options: Options,
-    stage: stages.Stage | stages.Launch | None = None,
+    stage: stages.Stage | stages.Start | None = None,
     gram: Gram | None = None,
     watched: bool = False,
 ) -> tuple[Solution, Any]:
-    """Solve on constants. With stand-ins, go on from a `stage` or a launch, and return the last."""
+    """Solve on constants. With a plan, go on from a `stage` or a start, and return the last."""
+    if options.free is None:
+        is_free, free, own = options.both_routes()
+        found, last = search(task, free, stage, gram, watched)
+        return vectors.where(is_free, found, search(task, own, watched=watched)[0]), last
     task, restore = set_up(task, options)
-    (problem, method, start), rules, plan = task, options.rules(task, watched), options.plan(task)
+    (problem, method, start), settings, plan = (
+        task,
+        options.settings(task, watched),
+        options.plan(task),
+    )
     if options.plain:
         problem = unpacked(problem)
-        inner = variables.in_metric(
-            problem, method, variables.fixed_metric(problem, method, task.x0)
+        inner = scaling.in_metric(problem, method, scaling.fixed_metric(problem, method, task.x0))
+        found = plain.solve(
+            *inner, lifted(problem, start), settings.tol, settings.max_iter, settings.watch
         )
-        found = plain.solve(*inner, lifted(problem, start), rules.tol, rules.max_iter, rules.watch)
     elif plan:
-        stage, gram = (stage, gram) if stage else stages.launch(problem, task.x0, plan)
-        if isinstance(stage, stages.Launch):
-            wanted = options.free is not None or options.is_free
-            stage = stages.begin(problem, method, stage, wanted)
-        stage = stages.solve(problem, method, plan, rules, stage, gram, options.stage)
+        stage, gram = (stage, gram) if stage else stages.start_at(problem, task.x0, plan)
+        if isinstance(stage, stages.Start):
+            stage = stages.begin(problem, method, stage)
+        stage = stages.solve(problem, method, plan, settings, stage, gram, options.stage)
         found = stage.solution
     else:
-        found, _ = loop.solve(problem, method, lifted(problem, start), rules)
+        found, _ = loop.solve(problem, method, lifted(problem, start), settings)
     state = found.state._replace(x=restore(found.x), d=restore(found.state.d))
     status = jnp.where(is_valid(options), found.status, Status.NON_FINITE.value)
     return found._replace(x=state.x, state=state, status=status), stage
@@ -127,8 +134,8 @@ def differentiable(task: Task, options: Options, found: Solution) -> Solution:
         state = found.state._replace(x=x)
     else:
         problem, method, start = task._replace(problem=unpacked(task.problem))
-        metric = variables.fixed_metric(problem, method, task.x0, options.sizes, options.by_columns)
-        inner = variables.in_metric(problem, method, metric)
+        metric = scaling.fixed_metric(problem, method, task.x0, options.sizes, options.by_columns)
+        inner = scaling.in_metric(problem, method, metric)
         state, value = unrolled.repeat(*inner, start, found.iterations, options.unroll)
     x, value = manual.as_copies((state.x, value), task.problem.f._copied_along)
     found = found._replace(x=x, value=value, state=state._replace(x=x), aux=task.problem.f._aux(x))

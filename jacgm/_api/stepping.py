@@ -7,13 +7,13 @@ from jax import lax
 
 from jacgm._api.task import MEMORY_LIMIT, Task, as_count, make_task, require_memory
 from jacgm._iteration import loop, plain
+from jacgm._iteration.first_estimate import begin_with_estimate
 from jacgm._iteration.run import Run, begin, lifted
-from jacgm._iteration.survey import begin_surveyed
 from jacgm._jaxpr.tracing import compiled
 from jacgm._linalg import vectors
+from jacgm._outer.scaling import fixed_metric, in_metric
 from jacgm._problem import Problem
 from jacgm._results import RUNNING, History, State, StepInfo
-from jacgm._rounds.variables import fixed_metric, in_metric
 from jacgm._support.arrays import PyTree
 from jacgm._support.module import unpacked
 from jacgm._support.opaque import Opaque, reveal
@@ -119,7 +119,7 @@ def _iterate(problem: Problem, method: Method, run: Run) -> tuple[Run, StepInfo]
 @vectors.standard_promotion()
 def first(task: Task) -> State:
     """The state at the task's start."""
-    return begin_surveyed(*_set_up(task)).plain_state
+    return begin_with_estimate(*_set_up(task)).plain_state
 
 
 @vectors.standard_promotion()
@@ -140,8 +140,8 @@ def _trace(task: Task, layout: Opaque) -> History:
         return History(
             run.value,
             run.state.L,
-            run.ledger.A / problem.metric.stretch,
-            vectors.ratio(gradient_norm, (flattest + method.mu_psi) * run.stride.size),
+            run.guarantee.A / problem.metric.stretch,
+            vectors.ratio(gradient_norm, (flattest + method.mu_psi) * run.last_step.size),
             jnp.asarray(backtracks, jnp.int32),
             jnp.asarray(overshoot),
             run.status != RUNNING,
@@ -153,9 +153,9 @@ def _trace(task: Task, layout: Opaque) -> History:
         run, flattest, pending = carry
         run = run._replace(status=jnp.where(k < iterations, run.status, 0))
         run, info = _iterate(problem, method, run)
-        flattest = jnp.minimum(flattest, vectors.positive_or(run.stride.curvature, flattest))
+        flattest = jnp.minimum(flattest, vectors.positive_or(run.last_step.curvature, flattest))
         return (run, flattest, entry(run, flattest, info.backtracks, info.overshoot)), pending
 
-    run = begin_surveyed(problem, method, start)
+    run = begin_with_estimate(problem, method, start)
     carry = (run, run.state.L, entry(run, run.state.L, 0, False))
     return lax.scan(record, carry, jnp.arange(iterations + 1, dtype=jnp.int32))[1]

@@ -21,8 +21,8 @@ from jacgm._jaxpr.traits import Traits
 from jacgm._linalg import vectors
 from jacgm._linalg.vectors import ravel, unravel
 from jacgm._metric import Metric
+from jacgm._outer.settings import is_single
 from jacgm._problem import Problem
-from jacgm._rounds.verdict import is_single
 from jacgm._support.arrays import PyTree
 from jacgm._support.module import modules, unpacked
 
@@ -83,7 +83,7 @@ def _minimiser_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[PyTr
         return site.v + (v - lax.stop_gradient(v))
 
     def prox(problem: Problem, v: Array) -> Array:
-        return ravel(problem.psi.prox(unravel(v, x), site.layout))
+        return ravel(problem.psi.prox(unravel(v, x), site.prox_steps))
 
     def fixed_point_map(theta: list[Array]) -> Array:
         varied = unpacked(rebuild(theta))
@@ -137,7 +137,7 @@ def _minimum_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[Array,
     x = _minimiser(problem, anchor)
     gradient = problem.gradient(x)
     rebuild, theta, d_theta = _perturbed(problem, tangents[0])
-    metric = Metric(site_of(lax.stop_gradient(unpacked(problem)), anchor.x).layout)
+    metric = Metric(site_of(lax.stop_gradient(unpacked(problem)), anchor.x).prox_steps)
 
     def lagrangian(theta: list[Array], at: PyTree) -> Array:
         varied = rebuild(theta)._replace(metric=metric)

@@ -1,55 +1,52 @@
 """The linear system behind implicit derivatives, which is that of a Newton step.
 
 At a fixed point of x = prox(x - T grad f(x)), a tangent solves (I - P + P T H) dx = r, where P is
-the Jacobian of the prox and H the Hessian of f. Let G turn a force into the step along the face
-that balances it. Then dx = r + G (1 / T - H) r, and since G is symmetric, it serves the transposed
-system too.
+the Jacobian of the prox and H the Hessian of f. Let G turn a force into the step on the active set
+that balances it, as a Newton solve does. Then dx = r + G (1 / T - H) r, and since G is symmetric,
+it serves the transposed system too.
 """
 
 import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jacgm._derivatives import shortcuts
 from jacgm._linalg import vectors
-from jacgm._linalg.conjugate_gradients import Iterate
 from jacgm._linalg.vectors import Map, ravel, unravel
+from jacgm._newton import active_set, direct, iterative, scales, solve
+from jacgm._newton.model import ActiveSet, Model, Precision, best_precision
+from jacgm._newton.records import Budget, Goal
+from jacgm._newton.scales import Scales
 from jacgm._problem import Problem
-from jacgm._rounds import curvature, factored, krylov, look
-from jacgm._rounds.curvature import Scales
-from jacgm._rounds.model import Face, Model, Precision, best_precision
-from jacgm._stand_ins.hessian import cheap_hessian
-from jacgm._stand_ins.plan import make_plan
 from jacgm._support.arrays import Numeric, PyTree
 from jacgm._support.module import Module
 from jacgm._transforms.call import call
-from jacgm._transforms.control import once, packed_loop
 from jacgm.losses._dissected import dissected
-
-# A cheaper solve is repeated on what it left, while that cuts the residual by this factor.
-_WORTH_REPEATING = 0.1
 
 
 class Limits(Module):
     """A relative residual to reach, the most products to take, and whether to try at all.
 
-    `stand_ins` says whether a Gram matrix or a working set may be used.
+    `working_set` says whether a working set or a Gram matrix may be used.
     """
 
-    _static = ("stand_ins",)
+    _static = ("working_set",)
 
-    def __init__(self, tol: Array, max_iter: Array, trusted: Array, stand_ins: bool) -> None:
-        self.tol, self.max_iter, self.trusted, self.stand_ins = tol, max_iter, trusted, stand_ins
+    def __init__(self, tol: Array, max_iter: Array, trusted: Array, working_set: bool) -> None:
+        self.tol, self.max_iter, self.trusted = tol, max_iter, trusted
+        self.working_set = working_set
 
 
 class Site(NamedTuple):
-    """A solution x, with its scales, its steps, and the input of the prox that gives x."""
+    """A solution x, with its scales, its steps T in both layouts, and the prox's input there."""
 
     x: PyTree
     scales: Scales
-    layout: PyTree
+    prox_steps: PyTree
     steps: Array
     v: Array
 
@@ -58,15 +55,41 @@ def site_of(problem: Problem, x: PyTree) -> Site:
     """The site at a solution, where any step will do. Everything must be constant."""
     problem = problem._replace(f=dissected(problem.f, x, pair=False)[0])
     precision = Precision(problem.f, problem.epsilon(x))
-    at = precision.expand(x)
-    scales = curvature.known_scales(problem.f, at, problem.can_centre(x))
-    if scales is None and factored.is_few(x):
-        scales = Scales(jnp.abs(jnp.diagonal(curvature.hessian(at))))
-    elif scales is None:
-        scales = Scales(curvature.balance(at, vectors.ravel_factors(1, x), jnp.asarray(True))[0])
-    model = Model(problem, precision, x, at, scales).with_steps(1)
+    at = problem.f._expand(problem.f._lift(x), precision.eps)
+    measured = scales.measure(problem, at)[0]
+    model = Model(problem, precision, x, at, measured).with_steps(1)
     # Centring takes out of the gradient what the rounding of the intercept has put in.
-    return Site(x, scales, model.layout, model.steps, ravel(x) - model.steps * model.gradient)
+    v = ravel(x) - model.steps * model.gradient
+    return Site(x, measured, model.prox_steps, model.steps, v)
+
+
+class _Tangent(Model):
+    """-<force, d> + <d, (H + the penalty's curvature) d> / 2, on the active set of the solution.
+
+    Its minimiser is G force. It has no kinks, and its gradient has no rounding. A slope along a
+    null direction of under `null_slope` is ignored.
+    """
+
+    null_slope: Array
+
+    def with_steps(self, L: Numeric) -> Self:
+        return self
+
+    def active_set(self, v: Array, as_matrix: bool = False) -> ActiveSet:
+        active = super().active_set(self.prox_input, as_matrix)
+        return active._replace(z=self.x, slope=jnp.zeros_like(v), slope_error=0)
+
+    def kinks(self, z: Array, d: Array) -> tuple[Array, Array]:
+        return jnp.full_like(z, jnp.inf), z
+
+    def entering(self, active: ActiveSet, z: Array, gradient: Array, error: Array) -> Array:
+        return jnp.zeros_like(z)
+
+    def gradient_error(self, x_share: Numeric) -> Array:
+        return jnp.zeros_like(self.x)
+
+    def null_slope_error(self) -> Array:
+        return self.null_slope * jnp.sqrt(self.diagonal / len(self.x))
 
 
 @vectors.standard_promotion()
@@ -74,149 +97,53 @@ def _respond(
     problem: Problem, site: Site, limits: Limits, b: Array, transposed: bool
 ) -> tuple[Array, Array]:
     """The solution of the system, or of its transpose, and whether that could be found."""
-    x = site.x
-    problem = problem._replace(f=dissected(problem.f, x, pair=False)[0])
-    precision = best_precision(problem, x)
-    if problem.psi.elementwise:  # at a tie, the face must be the one that gave the right side
-        precision = precision._replace(wide_prox=False)
-    at = precision.expand(x)
-    model = Model(problem, precision, x, at, site.scales)
-    model, u = model.with_steps(1, site.layout), b.astype(model.x.dtype)
+    problem = problem._replace(f=dissected(problem.f, site.x, pair=False)[0])
+    precision = best_precision(problem, site.x)
+    if problem.psi.elementwise:  # at a tie, the active set must be the one that gave the right side
+        precision = precision._replace(widens_prox=False)
+    at = precision.f._expand(precision.lift(site.x), precision.eps)
+    u, T, v = (a.astype(at.value.dtype) for a in (b, site.steps, site.v))
+    model = _Tangent(problem, precision, site.x, at, site.scales)
+    model = model.replace(prox_steps=site.prox_steps, steps=T, prox_input=v)
 
-    def stiff(v: Array) -> Array:
-        return v / model.steps - curvature.times(at, v)
+    def shifted(d: Array) -> Array:
+        return d / T - at.times(d)
 
-    force = ravel(model.frame.centred_gradient(unravel(u if transposed else stiff(u), at.point.x)))
+    force = unravel(u if transposed else shifted(u), at.point.x)
+    force = ravel(model.frame.centred_gradient(force))
     # Normalised, so that the squares of a tiny or huge force stay in range. The step is scaled back
     # by the peak itself: XLA may compute a force that cancels twice, and get 0 only once.
     (peak,) = vectors.reduce(peaks=[abs(force) * lax.rsqrt(model.diagonal)])
-    force /= vectors.positive_or(peak)
-    step, solved = _balance(problem, model, site.v.astype(u.dtype), force, limits)
+    step, is_solved = _balance(problem, model, force / vectors.positive_or(peak), limits)
     step = peak * ravel(model.tree(step))
-    return (u + (stiff(step) if transposed else step)).astype(b.dtype), solved & at.exact
+    return (u + (shifted(step) if transposed else step)).astype(b.dtype), is_solved & at.exact
 
 
 def _balance(
-    problem: Problem, model: Model, v: Array, force: Array, limits: Limits
+    problem: Problem, model: _Tangent, force: Array, limits: Limits
 ) -> tuple[Array, Array]:
     """G force, and whether that could be found. A factorisation counts a product for each entry."""
-    face = model.face(v)
-
-    def factor(_: PyTree) -> tuple[Array, Array]:
-        part = factored.gather(model, face)
-        H, on, load = part.hessian(), part.face(part.take(v), formed=True), part.take(force)
-        (square,) = vectors.reduce([on.free * load**2 / part.diagonal])
-        excuse = jnp.sqrt(limits.tol * square * part.diagonal / len(H))
-
-        def attempt(carry: tuple[factored.Solved, Array]) -> tuple[factored.Solved, Array]:
-            found = factored.solve(part, H, on, load, excuse, carry[1])
-            return found, carry[1] * factored.RAISE
-
-        # At a minimiser, only rounding can make the Hessian indefinite.
-        no, most = jnp.asarray(False), vectors.epsilon(model.like) ** 0.5
-        first = factored.Solved(part.x, no, no, no, no), factored.least_damping(part)
-        found, _ = packed_loop(lambda c: ~c[0].damped & (c[1] < most), attempt, first)
-        solved = found.damped & found.resolved & ~found.unbounded
-        return part.put(found.step), solved & (len(H) <= limits.max_iter)
-
-    if factored.is_few(model.like):
-        return factor(None)
-    small = look.fits(model, face)
-    budget = jnp.where(small, jnp.minimum(look.allowance(model), limits.max_iter), limits.max_iter)
-    found = _by_products(problem, model, face, force, limits, budget * limits.trusted, small)
-    # A product that is NaN has run out of iterations inside, and would do so for every column.
-    may_help = small & ~found[1] & jnp.isfinite(vectors.reduce([found[0]])[0])
-    affordable = min(len(force), factored.MOST_ENTRIES) <= limits.max_iter
-    return once(limits.trusted & may_help & affordable, factor, found, singly=True)
-
-
-class _Progress(NamedTuple):
-    """A step, the right side that it leaves and its squared length, and the products to spare."""
-
-    step: Array
-    b: Array
-    square: Array
-    budget: Array
-
-
-def _by_products(
-    problem: Problem,
-    model: Model,
-    face: Face,
-    force: Array,
-    limits: Limits,
-    budget: Array,
-    small: Array,
-) -> tuple[Array, Array]:
-    """The step for many unknowns. The true system finishes what a cheaper solve leaves."""
-    system, flatness = krylov.System(model, face, model.times), jnp.where(small, krylov.FLAT, 0)
-    goal = limits.tol**2 * vectors.reduce([face.free * force**2 / system.diagonal])[0]
-
-    def solve(system: krylov.System, b: Array, aim: Array, budget: Array) -> Iterate:
-        return system.solve(
-            b, lambda it: (it.square > aim) & (it.steps < budget) & (it.flatness >= flatness)
+    active, products = model.active_set(model.prox_input), limits.trusted * limits.max_iter
+    (square,) = vectors.reduce([active.is_free * force**2 / model.diagonal])
+    step, enough = jnp.zeros_like(force), limits.tol**2 * square
+    if not model.is_small:
+        step, force = shortcuts.head_start(
+            problem, model, force, enough, products, limits.working_set
         )
 
-    def on_stand_in(at: _Progress) -> tuple[Array, Array, Numeric]:
-        aim = jnp.maximum(goal / 4, krylov.FLAT**2 * at.square * (plan[-1].columns is None))
-        found = solve(system._replace(times=cheap), at.b, aim, at.budget)
-        left = found.residual - system.load(system.times(found.answer) - found.extra)
-        return found.answer, left, found.steps
-
-    def refine(at: _Progress, correct: Callable[[_Progress], tuple[Array, ...]]) -> _Progress:
-        def improve(at: _Progress) -> _Progress:
-            change, left, products = correct(at)
-            new = _Progress(at.step + change, left, system.square(left), at.budget - products)
-            worth = new.square < _WORTH_REPEATING**2 * at.square
-            return vectors.where(worth, new, at._replace(budget=0 * at.budget))
-
-        return lax.while_loop(lambda at: (at.square > goal) & (at.budget > 0), improve, at)
-
-    b = system.load(force)
-    at = _Progress(0 * force, b, system.square(b), budget)
-    if limits.stand_ins and (plan := make_plan(problem, model.like, False)):
-        cheap, holds = cheap_hessian(problem, model.like, model.mean, plan[-1])
-        at = refine(at._replace(budget=budget * holds), on_stand_in)
-    if face.bend is None and not problem.psi._has_faces(model.like):
-        by_prox = functools.partial(_preconditioned_by_prox, system, goal)
-        at = refine(at._replace(budget=budget), by_prox)
-    found = solve(system, at.b, goal, budget)
-    return at.step + found.answer + 0 * found.square, found.square <= goal
-
-
-def _preconditioned_by_prox(
-    system: krylov.System, goal: Array, at: _Progress
-) -> tuple[Array, Array, Array]:
-    """A step, what it leaves, and its products, where each product with C is a solve of its own.
-
-    With M = 1 / T - H and g = T b, the step is g + e, where (1 / C - M) e = M g. Conjugate
-    gradients on that, preconditioned by C, do not meet the condition number of C. They need no
-    inverse, since a direction is C times its `source`. An inexact C leaves them half its digits.
-    """
-    T, C = system.model.steps, system.face.tangent
-
-    def M(d: Array) -> Array:
-        return d / T - system.times(d)
-
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        step, residual, direction, source, last, _, products = carry
-        preconditioned = C(residual)
-        size = vectors.dot(residual, preconditioned)
-        direction = preconditioned + size / last * direction
-        source = residual + size / last * source
-        product = source - M(direction)
-        length = vectors.positive_or(size / vectors.dot(direction, product), 0)
-        left = (length > 0) * system.square(preconditioned / T)
-        step, residual = step + length * direction, residual - length * product
-        return step, residual, direction, source, size, left, products + 1
-
-    g, aim = T * at.b, jnp.maximum(goal / 4, system.model.eps * at.square)
-    one = jnp.ones_like(aim)
-    first: tuple[Array, ...] = g, M(g), 0 * g, 0 * g, one, at.square, 0 * at.budget
-    step, *_, products = lax.while_loop(
-        lambda carry: (carry[-2] > aim) & (carry[-1] < at.budget), improve, first
+    # At a minimiser only rounding makes the Hessian indefinite, which bounds the damping.
+    most_damping = vectors.epsilon(model.user_x) ** 0.5 / direct.least_damping(model)
+    attempts = 1 + max(int(math.log(most_damping, active_set.DAMPING_GROWTH)), 0)
+    budget = Budget(
+        products,
+        step_products=products,
+        products_before_factoring=jnp.minimum(solve.factoring_cost(model), products),
+        factorisations=attempts * (min(len(force), scales.MOST_FACTORED) <= products),
     )
-    return step, at.b - (step - C(M(step))) / T, products + 1
+    model = model.replace(gradient=-force, null_slope=jnp.sqrt(limits.tol * square))
+    goal = Goal(certifies=False, residual_square=enough)
+    (found, report, *_), _ = solve.minimise(model, goal, budget, iterative.unprobed(0 * square))
+    return step + found.move, report.is_reliable & ~report.is_unbounded
 
 
 def solve_fixed_point_system(

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jacgm._iteration import loop, survey
+from jacgm._iteration import first_estimate, loop
 from jacgm._iteration.run import Run, first_state, lifted
 from jacgm._linalg import vectors
 from jacgm._problem import Problem
@@ -30,7 +30,7 @@ class _Decision(NamedTuple):
     backtracks: Array
     dropped_before: Array
     taken: Array
-    halted_after: Array
+    restarted_after: Array
 
 
 def _blocks(max_iter: int) -> tuple[int, int]:
@@ -60,11 +60,11 @@ def repeat(
             backtracks=new.counts.backtracks,
             dropped_before=new.counts.restarts - run.counts.restarts > at_rest,
             taken=new.counts.overshoots == run.counts.overshoots,
-            halted_after=at_rest,
+            restarted_after=at_rest,
         )
 
     shape = _blocks(max_iter)
-    first = survey.begin_surveyed(*fixed, lifted(fixed[0], lax.stop_gradient(start)))
+    first = first_estimate.begin_with_estimate(*fixed, lifted(fixed[0], lax.stop_gradient(start)))
     _, decisions = lax.scan(record, first, jnp.arange(math.prod(shape), dtype=jnp.int32))
     decisions = jax.tree.map(lambda a: a.reshape(shape), decisions)
     state = _replay(problem, method, lifted(problem, start), first, decisions)
@@ -78,7 +78,7 @@ def _replay(
     if method.L0 is None and not isinstance(start, State):
         L0 *= lax.cond(
             first.search.steepest > 0,  # else the probe may have been NaN
-            lambda: _unit(survey.survey(problem, start).L0),
+            lambda: _unit(first_estimate.estimate(problem, start).L0),
             lambda: jnp.ones_like(L0),
         )
     state = first_state(problem, method, start, L0)
@@ -88,10 +88,10 @@ def _replay(
         L = decision.L * _unit(L0)
         if method.line_search:
             L *= _unit(method.r_d) ** decision.iterations * _unit(method.r_u) ** decision.backtracks
-        state = vectors.where(decision.dropped_before, loop.halt(method, state), state)
+        state = vectors.where(decision.dropped_before, loop.without_momentum(method, state), state)
         w, step = loop.propose(problem, method, state, L)
         state = loop.commit(problem, method, state, w, step, decision.taken)
-        return vectors.where(decision.halted_after, loop.halt(method, state), state)
+        return vectors.where(decision.restarted_after, loop.without_momentum(method, state), state)
 
     @jax.checkpoint
     def one(state: State, decision: _Decision) -> tuple[State, None]:

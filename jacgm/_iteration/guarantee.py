@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm._iteration.line_search import Ruling
+from jacgm._iteration.line_search import Decision
 from jacgm._linalg.vectors import where
+from jacgm._support.arrays import is_zero
 from jacgm.methods._base import Method, Weights
 
 
-class Ledger(NamedTuple):
+class Guarantee(NamedTuple):
     """The guarantee so far. All zeros claim nothing, and stay zero.
 
     Attributes:
@@ -24,45 +25,47 @@ class Ledger(NamedTuple):
     base: Array
 
 
-def open_ledger(method: Method, value: Array, fresh: bool) -> Ledger:
-    """The ledger at a start with F(x0) = `value`.
+def begin(method: Method, value: Array, fresh: bool) -> Guarantee:
+    """The guarantee at a start with F(x0) = `value`.
 
     A resumed state does not say which problem or which x0 it came from, so it claims nothing.
     """
     holds = fresh & ((method.A0 == 0) | jnp.isfinite(value))
-    return Ledger(*(jnp.where(holds, v, 0) for v in (method.A0, method.gamma0, method.gamma0)))
+    return Guarantee(*(jnp.where(holds, v, 0) for v in (method.A0, method.gamma0, method.gamma0)))
 
 
-def update(ledger: Ledger, method: Method, w: Weights, ruling: Ruling, convex: Array) -> Ledger:
+def update(
+    old: Guarantee, method: Method, w: Weights, decision: Decision, convex: Array
+) -> Guarantee:
     """After a trial. The proof needs a `convex` problem, and a step that descended enough."""
-    recorded = _record(ledger, method, w, ruling.descended & convex)
-    ledger = where(ruling.accepted, recorded, ledger)
-    return where(ruling.halted, _restart(ledger, method), ledger)
+    new = where(decision.accepted, _record(old, method, w, decision.descended & convex), old)
+    return where(decision.restarted, _restart(new, method), new)
 
 
-def seal(ledger: Ledger) -> Ledger:
+def frozen(old: Guarantee) -> Guarantee:
     """Earn no more, after a move that the proof does not cover. A monotone run keeps its A."""
-    return Ledger(ledger.A, 0 * ledger.gamma, 0 * ledger.base)
+    return Guarantee(old.A, 0 * old.gamma, 0 * old.base)
 
 
-def _record(ledger: Ledger, method: Method, w: Weights, holds: Array) -> Ledger:
+def _record(old: Guarantee, method: Method, w: Weights, holds: Array) -> Guarantee:
     # A = gamma t² / (L + mu_psi) subtracts nothing. Saturating keeps it a lower bound.
     most = jnp.finfo(w.L.dtype).max
-    gamma = jnp.minimum(ledger.gamma * jnp.clip(w.growth, 1, most), most)
+    growth = 1 if is_zero(method.mu) else jnp.clip(w.growth, 1, most)
+    gamma = jnp.minimum(old.gamma * growth, most)
     A = jnp.minimum(gamma * (w.t**2 / (w.L + method.mu_psi)), most)
     if method.monotone:
-        A = jnp.maximum(A, ledger.A)
-    return Ledger(*(jnp.where(holds, v, 0) for v in (A, gamma, ledger.base)))
+        A = jnp.maximum(A, old.A)
+    return Guarantee(*(jnp.where(holds, v, 0) for v in (A, gamma, old.base)))
 
 
-def _restart(ledger: Ledger, method: Method) -> Ledger:
+def _restart(old: Guarantee, method: Method) -> Guarantee:
     """Start afresh from x, with A0 and gamma0 scaled so that the new gap is at most Delta_0.
 
     F(x) - F* <= Delta_0 / A. And ‖x - x*‖² / 2 is at most Delta_0 / base, because x is a convex
     combination of vertices, and at most Delta_0 / (mu A), by strong convexity.
     """
-    value_share = jnp.where(method.A0 == 0, 0, method.A0 / method.gamma0 / ledger.A)
-    distance_share = 1 / jnp.maximum(ledger.base, method.mu * ledger.A)
-    gamma = jnp.minimum(1 / (value_share + distance_share), jnp.finfo(ledger.A.dtype).max)
-    gamma = jnp.where(ledger.gamma > 0, gamma, 0)
-    return Ledger(ledger.A, gamma, gamma)
+    value_share = jnp.where(method.A0 == 0, 0, method.A0 / method.gamma0 / old.A)
+    distance_share = 1 / jnp.maximum(old.base, method.mu * old.A)
+    gamma = jnp.minimum(1 / (value_share + distance_share), jnp.finfo(old.A.dtype).max)
+    gamma = jnp.where(old.gamma > 0, gamma, 0)
+    return Guarantee(old.A, gamma, gamma)

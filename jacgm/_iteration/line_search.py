@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm._iteration.measure import QUIET, Measure
+from jacgm._iteration.measure import NEGLIGIBLE, Measure
 from jacgm._linalg.vectors import finite_or_zero
 from jacgm._problem import Problem
-from jacgm._results import RUNNING, Status
+from jacgm._results import Status, first_status
 from jacgm.methods._base import Method
 from jacgm.prox._custom import projects
 
@@ -34,7 +34,7 @@ class Search(NamedTuple):
     at_rest: Array
 
 
-class Ruling(NamedTuple):
+class Decision(NamedTuple):
     """What becomes of a trial.
 
     Attributes:
@@ -42,7 +42,7 @@ class Ruling(NamedTuple):
         accepted: it completes an iteration.
         taken: x moves to z.
         dropped: it failed through its momentum, and not through L.
-        halted: the momentum is dropped, for that reason or as a restart.
+        restarted: the momentum is dropped, for that reason or as a restart.
         status: `RUNNING`, unless no trial can succeed.
     """
 
@@ -50,7 +50,7 @@ class Ruling(NamedTuple):
     accepted: Array
     taken: Array
     dropped: Array
-    halted: Array
+    restarted: Array
     status: Array
 
 
@@ -67,39 +67,40 @@ def begin(method: Method, L: Array, steepest: Array, at_rest: bool) -> Search:
     return Search(first, jnp.zeros((), jnp.int32), steepest, jnp.asarray(at_rest))
 
 
-def judge(
+def decide(
     search: Search, problem: Problem, method: Method, m: Measure, value: Array, eps: float
-) -> tuple[Ruling, Search]:
-    """Rule on a trial from an x with F(x) = `value`, and set up the next one."""
+) -> tuple[Decision, Search]:
+    """Decide on a trial from an x with F(x) = `value`, and set up the next one."""
     descended = _descends(search, m, eps)
-    accepted = m.sound & (descended if method.line_search else ~jnp.isnan(m.curvature))
+    accepted = m.is_finite & (descended if method.line_search else ~jnp.isnan(m.curvature))
     taken = accepted & _improves(m, value, search.L, eps) if method.monotone else accepted
     if projects(problem.psi):
         # A step from x itself lowers F but for the projection's error, which must not pin x.
         taken |= accepted & descended & search.at_rest
     # If f breaks down at y, the momentum has left its domain, and no L would bring it back.
-    astray = ~m.sound if method.line_search else ~accepted
-    dropped = astray & ~search.at_rest
-    halted = dropped | (accepted & (m.along < 0) & method.restart)
+    has_broken = ~m.is_finite if method.line_search else ~accepted
+    dropped = has_broken & ~search.at_rest
+    restarted = dropped | (accepted & (m.alignment < 0) & method.restart)
 
-    seen = jnp.where(accepted & ~m.murky, jnp.minimum(m.curvature, search.L), 0)
+    seen = jnp.where(accepted & ~m.is_noisy, jnp.minimum(m.curvature, search.L), 0)
     new = Search(
         jnp.where(dropped, search.L, _next_estimate(search, method, m, accepted)),
         backtracks=jnp.where(accepted, 0, search.backtracks + ~dropped),
         steepest=jnp.maximum(search.steepest, seen),
-        at_rest=halted | (search.at_rest & ~accepted),
+        at_rest=restarted | (search.at_rest & ~accepted),
     )
     exhausted = (new.backtracks > _MAX_BACKTRACKS) | jnp.isinf(new.L)
-    status = jnp.where(exhausted, Status.LINE_SEARCH_FAILED.value, RUNNING)
-    status = jnp.where(astray & search.at_rest, Status.NON_FINITE.value, status)
-    return Ruling(descended, accepted, taken, dropped, halted, status.astype(jnp.int32)), new
+    status = first_status(
+        (has_broken & search.at_rest, Status.NON_FINITE), (exhausted, Status.LINE_SEARCH_FAILED)
+    )
+    return Decision(descended, accepted, taken, dropped, restarted, status), new
 
 
 def _descends(search: Search, m: Measure, eps: float) -> Array:
     """The descent test. Noise may not push L far past every curvature that was really seen."""
-    ample = (search.steepest > 0) & (2 * search.steepest <= search.L)
-    excused = m.quiet | (ample & m.murky)
-    return (m.curvature <= search.L * (1 + QUIET * eps)) | (excused & ~jnp.isnan(m.curvature))
+    is_high_enough = (search.steepest > 0) & (2 * search.steepest <= search.L)
+    excused = m.is_negligible | (is_high_enough & m.is_noisy)
+    return (m.curvature <= search.L * (1 + NEGLIGIBLE * eps)) | (excused & ~jnp.isnan(m.curvature))
 
 
 def _next_estimate(search: Search, method: Method, m: Measure, accepted: Array) -> Array:
@@ -107,12 +108,13 @@ def _next_estimate(search: Search, method: Method, m: Measure, accepted: Array) 
     L = search.L
     if not method.line_search:
         return L
-    # An L above anything that f or psi accounts for may be what makes the step quiet.
-    too_high = (m.work + search.steepest > 0) & ((L - search.steepest) * m.size**2 > m.work)
-    lowered = jnp.where(m.quiet & ~too_high, L, admissible(method, method.r_d * L))
+    # An L above anything that f or psi accounts for may be what makes the step negligible.
+    too_high = (L - search.steepest) * m.size**2 > m.sensitivity
+    too_high &= m.sensitivity + search.steepest > 0
+    lowered = jnp.where(m.is_negligible & ~too_high, L, admissible(method, method.r_d * L))
     raised = method.r_u * L
-    if method._leaps is not False:  # to where backtracking would end, on average
-        needed = jnp.where(method._leaps & ~m.murky, finite_or_zero(m.curvature), 0)
+    if method._jumps_to_curvature:  # to where backtracking would end, on average
+        needed = jnp.where(m.is_noisy, 0, finite_or_zero(m.curvature))
         raised = jnp.maximum(raised, jnp.sqrt(method.r_u) * needed)
     return jnp.where(accepted, lowered, raised)
 
@@ -125,6 +127,6 @@ def _improves(m: Measure, value: Array, L: Array, eps: float) -> Array:
     would otherwise pin x to one luckily low value.
     """
     slack = min(eps, float(jnp.finfo(L.dtype).eps)) * (jnp.abs(m.f_z) + jnp.abs(m.psi_z))
-    hidden = eps * (jnp.abs(m.f_z) + m.work + L * m.size**2)
-    slack = SLACK * (slack + jnp.where(m.along >= m.length**2 / 2, hidden, 0))
+    hidden = eps * (jnp.abs(m.f_z) + m.sensitivity + L * m.size**2)
+    slack = SLACK * (slack + jnp.where(m.alignment >= m.length**2 / 2, hidden, 0))
     return jnp.isinf(value) | (m.f_z + m.psi_z - value <= jnp.where(jnp.isfinite(slack), slack, 0))

@@ -13,9 +13,11 @@ from jacgm._iteration.run import Run
 from jacgm._linalg.vectors import where, zeros_like
 from jacgm._problem import Problem, Step
 from jacgm._results import RUNNING, State, Status
+from jacgm._support.arrays import PyTree
 from jacgm._transforms.control import packed_loop
 from jacgm.methods._base import Method, Weights
 from jacgm.prox import _hints
+from jacgm.prox._base import Penalty
 
 # A shorter step makes the prox easier and rounds it otherwise, but a try costs its whole budget.
 _PROX_RETRIES = 3
@@ -35,7 +37,7 @@ def commit(
     return State(where(taken, step.z, state.x), d, w.L, w.t, w.q)
 
 
-def halt(method: Method, state: State) -> State:
+def without_momentum(method: Method, state: State) -> State:
     """The state with its momentum dropped."""
     return state._replace(d=zeros_like(state.d), t=method._t0(state.L))
 
@@ -46,53 +48,57 @@ def attempt(problem: Problem, method: Method, run: Run) -> Run:
     w, step = propose(problem.warmed(run.hints), method, state, L)
     m = measure(problem, state.x.x, step, L, eps)
     m = m._replace(curvature=method._curvature(m.curvature, step, problem))
-    ruling, search = line_search.judge(run.search, problem, method, m, run.value, eps)
-    state = where(ruling.accepted, commit(problem, method, state, w, step, ruling.taken), state)
+    decision, search = line_search.decide(run.search, problem, method, m, run.value, eps)
+    state = where(decision.accepted, commit(problem, method, state, w, step, decision.taken), state)
     return Run(
-        where(ruling.halted, halt(method, state), state),
-        where(ruling.taken, m.f_z + m.psi_z, run.value),
-        where(ruling.taken, m.psi_z, run.penalty),
+        where(decision.restarted, without_momentum(method, state), state),
+        where(decision.taken, m.f_z + m.psi_z, run.value),
+        where(decision.taken, m.psi_z, run.penalty),
         search,
-        guarantee.update(run.ledger, method, w, ruling, is_convex(problem, m, L, run.penalty)),
-        where(ruling.accepted, run.stride.following(m, ruling.taken), run.stride),
+        guarantee.update(run.guarantee, method, w, decision, is_convex(problem, m, L, run.penalty)),
+        where(decision.accepted, run.last_step.following(m, decision.taken), run.last_step),
         run.iterations,
         run.counts,
-        _status(method, step, ruling, search),
+        _status(method, step, decision, search),
         step.hints,
     ).spend(
-        iterations=ruling.accepted,
+        iterations=decision.accepted,
         f=1 if problem.f._quadratic else 2,  # a quadratic needs no value at y
         grad=1 + method._extra_calls + m.took_gradient,
         psi=1,
         prox=1 + method._extra_calls,
-        backtracks=~ruling.accepted & ~ruling.dropped,
-        overshoots=ruling.accepted & ~ruling.taken,
-        restarts=ruling.halted,
+        backtracks=~decision.accepted & ~decision.dropped,
+        overshoots=decision.accepted & ~decision.taken,
+        restarts=decision.restarted,
     )
 
 
 def _status(
-    method: Method, step: Step, ruling: line_search.Ruling, search: line_search.Search
+    method: Method, step: Step, decision: line_search.Decision, search: line_search.Search
 ) -> Array:
     """A prox that has run out of iterations only fails its trial, until it does so repeatedly."""
-    status = _hints.status(step.hints, ruling.status)
-    if status is ruling.status:  # the prox has a closed form
+    status = _hints.status(step.hints, decision.status)
+    if status is decision.status:  # the prox has a closed form
         return status
     is_retried = (status == Status.MAX_ITER) & (search.backtracks <= _PROX_RETRIES)
-    return where(is_retried & method.line_search, ruling.status, status)
+    return where(is_retried & method.line_search, decision.status, status)
 
 
 def advance(
     problem: Problem,
     method: Method,
     run: Run,
-    wanted: Callable[[Run], Array],
+    wanted: Callable[..., Array],
+    *limits: PyTree,
     watch: Callable[[Run], None] = lambda _: None,
 ) -> Run:
-    """Make trials while more are `wanted` and the run is sound. `watch` sees it before each."""
+    """Make trials while the run is sound and `wanted(run, *limits)`. `watch` precedes each."""
 
-    def body(run: Run) -> Run:
+    def continues(run: Run, _: Penalty, *limits: PyTree) -> Array:
+        return (run.status == RUNNING) & wanted(run, *limits)
+
+    def body(run: Run, psi: Penalty, *_: PyTree) -> Run:
         watch(run)
-        return attempt(problem, method, run)
+        return attempt(problem._replace(psi=psi), method, run)
 
-    return packed_loop(lambda run: (run.status == RUNNING) & wanted(run), body, run, uneven=True)
+    return packed_loop(continues, body, run, problem.psi, *limits, uneven=True)

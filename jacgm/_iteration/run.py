@@ -6,25 +6,27 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm._iteration import guarantee, line_search
+from jacgm._iteration.guarantee import Guarantee
 from jacgm._iteration.measure import Measure
 from jacgm._linalg import vectors
 from jacgm._problem import Problem
-from jacgm._results import RUNNING, Counts, State, Status
+from jacgm._results import RUNNING, Counts, Solution, State, Status
 from jacgm._support.arrays import Numeric, PyTree
 from jacgm._support.module import is_valid
 from jacgm._transforms import manual
 from jacgm.losses._base import Point
 from jacgm.methods._base import Method
+from jacgm.prox._base import Penalty
 
 # Among thousands of entries a few always come and go, and a Newton step can put up with those.
 _UNSTEADY_SHARE = 2e-3
 
 
-class Stride(NamedTuple):
+class LastStep(NamedTuple):
     """The last accepted step.
 
     Attributes:
-        length, size, curvature, moving, quiet, murky: as in `Measure`.
+        length, size, curvature, moving, is_negligible, is_noisy: as in `Measure`.
         steady: for how many steps about the same number of entries has moved.
         longest: the length of the longest step so far.
         taken: whether x moved to its end.
@@ -34,28 +36,19 @@ class Stride(NamedTuple):
     size: Array
     curvature: Array
     moving: Array
-    quiet: Array
-    murky: Array
+    is_negligible: Array
+    is_noisy: Array
     steady: Array
     longest: Array
     taken: Array
 
-    def following(self, m: Measure, taken: Array) -> "Stride":
+    def following(self, m: Measure, taken: Array) -> "LastStep":
         """After another step. Near rounding, an entry may stand still by chance."""
         same = jnp.abs(m.moving - self.moving) <= _UNSTEADY_SHARE * m.moving
-        steady = jnp.where(same | m.murky, self.steady + 1, 0)
-        curvature = jnp.where(m.murky, self.curvature, m.curvature)
-        return Stride(
-            m.length,
-            m.size,
-            curvature,
-            m.moving,
-            m.quiet,
-            m.murky,
-            steady,
-            jnp.maximum(self.longest, m.length),
-            taken,
-        )
+        steady = jnp.where(same | m.is_noisy, self.steady + 1, 0)
+        curvature = jnp.where(m.is_noisy, self.curvature, m.curvature)
+        kept = m.length, m.size, curvature, m.moving, m.is_negligible, m.is_noisy
+        return LastStep(*kept, steady, jnp.maximum(self.longest, m.length), taken)
 
 
 class Run(NamedTuple):
@@ -71,8 +64,8 @@ class Run(NamedTuple):
     value: Array
     penalty: Array
     search: line_search.Search
-    ledger: guarantee.Ledger
-    stride: Stride
+    guarantee: Guarantee
+    last_step: LastStep
     iterations: Array
     counts: Counts
     status: Array
@@ -92,6 +85,19 @@ class Run(NamedTuple):
         """The run with some more work on record."""
         spent = self.counts._replace(**{k: getattr(self.counts, k) + v for k, v in counts.items()})
         return self._replace(iterations=self.iterations + iterations, counts=spent)
+
+    def solution(self, status: Array, residual: Array, A: Array) -> Solution:
+        """The run as a solve's result, with the guarantee A."""
+        state, status = self.plain_state, status.astype(jnp.int32)
+        residual = jnp.where(status == Status.NON_FINITE, jnp.inf, residual.astype(A.dtype))
+        return Solution(
+            state.x, self.value, status, self.iterations, residual, A, self.counts, state, None
+        )
+
+
+def ceiling(psi: Penalty, first: Array, eps: float) -> Array:
+    """The highest F that is no worse than the `first`, to half the digits; infinite if unknown."""
+    return first + (eps**0.5 * jnp.abs(first) if psi._has_value else jnp.inf)
 
 
 def first_state(problem: Problem, method: Method, start: State | Point, L0: Array) -> State:
@@ -121,18 +127,18 @@ def begin(
     f_x = problem.f._value(state.x).astype(zero.dtype)
     penalty = problem.penalty(x, landed=False)
     value = f_x + penalty
-    sound = is_valid((problem, method)) & problem.f._is_sound(x) & ~jnp.isnan(value)
-    sound &= jnp.isfinite(f_x + vectors.total(vectors.dots((x, x), (d, d))) + state.t)
-    sound &= manual.are_copies((problem.psi, method, x, d, state[2:]), problem.f._copied_along)
+    is_sound = is_valid((problem, method)) & problem.f._is_sound(x) & ~jnp.isnan(value)
+    is_sound &= jnp.isfinite(f_x + vectors.total(vectors.dots((x, x), (d, d))) + state.t)
+    is_sound &= manual.are_copies((problem.psi, method, x, d, state[2:]), problem.f._copied_along)
     return Run(
         state,
         value,
         penalty,
         line_search.begin(method, state.L, zero + steepest, at_rest=not resumed),
-        guarantee.open_ledger(method, value, fresh=not resumed and problem.psi._convex),
-        Stride(zero + jnp.inf, zero, zero + steepest, zero, no, no, jnp.int32(0), zero, no),
+        guarantee.begin(method, value, fresh=not resumed and problem.psi._convex),
+        LastStep(zero + jnp.inf, zero, zero + steepest, zero, no, no, jnp.int32(0), zero, no),
         iterations=jnp.int32(0),
         counts=Counts(*map(jnp.int32, Counts(f=1, psi=1))),
-        status=jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32),
+        status=jnp.where(is_sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32),
         hints=problem.psi._first_hint(x, 0),
     )

@@ -1,5 +1,7 @@
 """What the primitives of a user's function show, so that a plain one is spared some checks."""
 
+import functools
+import inspect
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,11 +15,6 @@ from jacgm._jaxpr.dependence import Reach, Use, uses
 _CUSTOM_JVP = {"custom_jvp_call", "CustomJVPTraced"}
 # The primitives whose derivative is what the user says it is.
 _RULES = {*_CUSTOM_JVP, "custom_vjp_call", "CustomVJPTraced"}
-# The rules of JAX's own mathematics hold to every order. In a tail, as of `logaddexp`, they are
-# better than a difference. One that is not found here is only checked like a user's.
-_LIBRARY = tuple(
-    str(Path(jax.__file__).parent / "_src" / part) for part in ("lax/other.py", "nn", "scipy")
-)
 _COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_", "reduce_scatter")
 
 
@@ -70,9 +67,25 @@ def traits(jaxpr: Any, inputs: int) -> Traits:
 
 def _has_true_derivatives(eqn: Any) -> bool:
     name = primitives.name_of(eqn)
-    if name in _CUSTOM_JVP:
-        return primitives.rule_source(eqn).partition(" at ")[2].startswith(_LIBRARY)
-    return name in primitives.PLAIN
+    return (
+        _rule_file(eqn).startswith(_library()) if name in _CUSTOM_JVP else name in primitives.PLAIN
+    )
+
+
+def _rule_file(eqn: Any) -> str:
+    return primitives.rule_source(eqn).partition(" at ")[2].rpartition(":")[0]
+
+
+@functools.cache
+def _library() -> tuple[str, ...]:
+    """Where JAX keeps the rules of its own mathematics, as three of its functions show.
+
+    Those hold to every order. In a tail, as of `logaddexp`, they are better than a difference.
+    """
+    traced = primitives.equations(jax.make_jaxpr(jnp.logaddexp)(0.0, 0.0).jaxpr)
+    files = (_rule_file(eqn) for eqn in traced if primitives.name_of(eqn) in _CUSTOM_JVP)
+    folders = (Path(inspect.getfile(fn)).parent for fn in (jax.nn.gelu, jax.scipy.special.betaln))
+    return (*filter(None, files), *map(str, folders))
 
 
 def _may_have_an_edge(use: Use) -> bool:

@@ -1,36 +1,27 @@
-"""Factor a positive definite map that is known by its products, in O(n) if it is banded."""
-
-from functools import partial
-from typing import NamedTuple
+"""Solves with a positive definite matrix by its Cholesky factor, in O(n) if it is banded."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jacgm._jaxpr.lifting import guarded
 from jacgm._linalg.vectors import Map
 
 
-class Factor(NamedTuple):
-    """The products with the inverses of L and of its transpose."""
+def inverse(matrix: Array) -> Map:
+    """The product with the inverse, which is NaN unless the matrix is positive definite."""
+    # LAPACK goes by columns, and reads one triangle, so the other needs no clearing.
+    L = guarded(lax.linalg.cholesky_p.bind)(matrix.T)
+    return guarded(lambda b: jax.scipy.linalg.cho_solve((L, True), b))
 
-    forward: Map
-    backward: Map
 
-
-def factor(apply: Map, like: Array, band: int | None, shift: float = 0) -> Factor:
-    """L with L L^T = A + shift diag(A), where A is 0 beyond `band` places from its diagonal."""
+def inverse_of_map(apply: Map, like: Array, band: int | None, shift: float = 0) -> Map:
+    """That for A + shift diag(A), where A is 0 beyond `band` places from its diagonal."""
     n = len(like)
     if band is None:
         identity = jnp.eye(n, dtype=like.dtype)
-        matrix = jax.vmap(apply)(identity) * (1 + shift * identity)
-        L = guarded(partial(lax.linalg.cholesky, symmetrize_input=False))(matrix)
-        return Factor(
-            guarded(partial(solve_triangular, L, lower=True)),
-            guarded(partial(solve_triangular, L, lower=True, trans=1)),
-        )
+        return inverse(jax.vmap(apply)(identity) * (1 + shift * identity))
 
     # Columns a whole band apart share no row, so one product reads them all.
     period, rows = 2 * band + 1, jnp.arange(n)[:, None]
@@ -41,22 +32,19 @@ def factor(apply: Map, like: Array, band: int | None, shift: float = 0) -> Facto
     )
     pivots, columns = _eliminate(upper)
 
-    def forward(b: Array) -> Array:
-        def substitute(owed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            entry = row[0] - owed[0]
-            return jnp.pad(owed[1:], (0, 1)) + entry * row[1], entry
+    def forward(owed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        entry = row[0] - owed[0]
+        return jnp.pad(owed[1:], (0, 1)) + entry * row[1], entry
 
-        return lax.scan(substitute, 0 * columns[0], (b, columns))[1] * lax.rsqrt(pivots)
+    def backward(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        entry = row[0] - jnp.sum(row[1] * later)
+        return jnp.concatenate([entry[None], later[:-1]]), entry
 
-    def backward(b: Array) -> Array:
-        def substitute(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            entry = row[0] - jnp.sum(row[1] * later)
-            return jnp.concatenate([entry[None], later[:-1]]), entry
+    def solve(b: Array) -> Array:
+        middle = lax.scan(forward, 0 * columns[0], (b, columns))[1] / pivots
+        return lax.scan(backward, 0 * columns[0], (middle, columns), reverse=True)[1]
 
-        scaled = b * lax.rsqrt(pivots)
-        return lax.scan(substitute, 0 * columns[0], (scaled, columns), reverse=True)[1]
-
-    return Factor(forward, backward)
+    return solve
 
 
 def _eliminate(upper: Array) -> tuple[Array, Array]:

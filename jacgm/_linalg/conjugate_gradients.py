@@ -6,101 +6,121 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm._linalg.vectors import dots, epsilon, ratio, reduce
+from jacgm._linalg.vectors import Map, dots, ratio, reduce
 from jacgm._support.arrays import Numeric, PyTree
 from jacgm._transforms.control import packed_loop, row
 
 
-class Iterate(NamedTuple):
-    """Progress on S w = b. Lengths are in the norms of the preconditioner.
+class System(NamedTuple):
+    """A symmetric system S w = b, whose unknown w stands for a step.
+
+    The curvature along a step is <w, S w> over its squared length, Σ diagonal step².
 
     Attributes:
-        answer, extra: the two linear images of w that are wanted.
-        square, extent: the squared lengths of the residual and of the answer.
-        least: the squared length of the shortest residual that so many products could leave. No
-            part of b that S takes to 0 is longer.
-        energy: <w, S w>.
-        softest: the least curvature along any one direction so far.
-        flagged: how many entries of the answer are marked.
-        singular: whether the last direction had no curvature beyond rounding, or a negative one.
-            The answer has then followed it a long way downhill.
+        apply: maps w to S w, to its step, and to None or another linear image that is wanted.
+        floor: a step that curves less than this is a null direction, as far as rounding shows.
+        inverse: the preconditioner P, if it is not 1 / diagonal. A residual's square is <r, P r>.
     """
 
-    answer: Array
-    extra: Numeric
+    apply: Callable[[Array], tuple[Array, Array, Array | None]]
+    diagonal: Numeric
+    floor: float
+    inverse: Map | None = None
+
+
+class Iterate(NamedTuple):
+    """Progress on a `System`.
+
+    Attributes:
+        step, image: the two linear images of w that `apply` gives.
+        first_square, square: the squared norm of the residual, at the start and now.
+        least_square: the least that any method could reach with these products, as MINRES does.
+            It bounds the part of b that lies in the null space.
+        length_square, energy: the squared length of the step, and <w, S w>.
+        least_curvature: along any one search direction so far.
+        marks: how many entries of the step are marked.
+        met_null: whether the last direction was null, or curved downwards. The step has followed
+            it as if its curvature were the `floor`.
+    """
+
+    step: Array
+    image: Array
     residual: Array
     direction: Array
+    first_square: Array
     square: Array
-    extent: Array
-    least: Array
+    least_square: Array
+    length_square: Array
     energy: Array
-    softest: Array
-    flagged: Array
-    singular: Array
-    steps: Array
+    least_curvature: Array
+    marks: Array
+    met_null: Array
+    products: Array
 
     @property
-    def flatness(self) -> Array:
-        """The curvature along the answer, which the flattest directions dominate; 1 at first."""
-        return jnp.where(self.extent > 0, self.energy / self.extent, 1)
-
-    @property
-    def flattest(self) -> Array:
-        """The least curvature seen. This shows a flat direction with a small part in b, too."""
-        return jnp.minimum(self.flatness, self.softest)
+    def curvature(self) -> Array:
+        """That along the step, which the flattest directions dominate; 1 at the start."""
+        return jnp.where(self.length_square > 0, self.energy / self.length_square, 1)
 
 
 def conjugate_gradients(
-    apply: Callable[[Array], tuple[Array, Array, Array | None]],
+    system: System,
     b: Array,
-    diagonal: Numeric,
-    unfinished: Callable[..., Array],
-    floor: float | None = None,
-    flags: Callable[[Array], Array] = jnp.zeros_like,
-    limits: tuple[PyTree, ...] = (),
+    is_unfinished: Callable[..., Array],
+    *limits: PyTree,
+    mark: Map = jnp.zeros_like,
 ) -> Iterate:
-    """Improve w, from 0, while `unfinished(iterate, *limits)`.
+    """Improve w from 0 while `is_unfinished(iterate, *limits)`, and no null direction is met.
 
-    `apply(w)` gives S w for a symmetric S, the answer that w stands for, and None or one more
-    linear image of w. `diagonal` is about that of S, and a curvature below `floor` times it
-    is none; by default, below rounding. `flags` marks entries of an answer, to be counted.
+    alpha = <r, P r> / <p, S p>,  w += alpha p,  r -= alpha S p,  p = P r + beta p
+
+    beta is the ratio of the new <r, P r> to the old.
     """
-    rounding = epsilon(b) if floor is None else floor
+    diagonal = system.diagonal
+
+    def precondition(r: Array) -> tuple[Array, Array]:
+        """P r, and the terms of <r, P r>."""
+        if system.inverse is None:
+            return r / diagonal, r**2 / diagonal
+        return (descent := system.inverse(r)), r * descent
 
     def improve(it: Iterate, *_: PyTree) -> Iterate:
-        product, image, extra = apply(it.direction)
-        curvature, size = dots((it.direction, product), (image, diagonal * image))
-        length = ratio(it.square, jnp.maximum(curvature, rounding * size))
-        answer, residual = it.answer + length * image, it.residual - length * product
-        square, extent, flagged = reduce(
-            [residual**2 / diagonal, diagonal * answer**2, flags(answer)]
+        product, change, image = system.apply(it.direction)
+        energy, length_square = dots((it.direction, product), (change, diagonal * change))
+        least_energy = system.floor * length_square
+        alpha, met_null = (
+            ratio(it.square, jnp.maximum(energy, least_energy)),
+            energy <= least_energy,
         )
-        ratios = row([square, it.least, curvature], b.dtype) / row(
-            [it.square, it.least + square, size], b.dtype
+        step, residual = it.step + alpha * change, it.residual - alpha * product
+        descent, terms = precondition(residual)
+        square, step_square, marks = reduce([terms, diagonal * step**2, mark(step)])
+        beta, shrinkage, curvature = row([square, it.least_square, energy], b.dtype) / row(
+            [it.square, it.least_square + square, length_square], b.dtype
         )
-        direction = residual / diagonal + ratios[0] * it.direction
-        energy, singular = it.energy + length * it.square, curvature <= rounding * size
-        extra = it.extra if extra is None else it.extra + length * extra
         return Iterate(
-            answer,
-            extra,
+            step,
+            it.image if image is None else it.image + alpha * image,
             residual,
-            direction,
+            descent + beta * it.direction,
+            it.first_square,
             square,
-            extent,
-            square * ratios[1],
-            energy,
-            jnp.minimum(it.softest, jnp.where(size > 0, ratios[2], 1)),
-            flagged,
-            singular,
-            it.steps + 1,
+            shrinkage * square,
+            step_square,
+            it.energy + alpha * it.square,
+            jnp.minimum(it.least_curvature, jnp.where(length_square > 0, curvature, 1)),
+            marks,
+            met_null,
+            it.products + 1,
         )
 
     def continues(it: Iterate, *limits: PyTree) -> Array:
-        return unfinished(it, *limits) & ~it.singular & (it.square > 0) & (it.square < jnp.inf)
+        return is_unfinished(it, *limits) & ~it.met_null & (it.square > 0) & (it.square < jnp.inf)
 
-    (square,) = dots((b, b / diagonal))
-    origin, zero, no = jnp.zeros_like(b), jnp.zeros_like(square), jnp.asarray(False)
-    sizes = square, zero, square, zero, zero + 1, zero
-    first = Iterate(origin, origin, b, b / diagonal, *sizes, no, jnp.int32(0))
-    return packed_loop(continues, improve, first, *limits, uneven=True)
+    descent, terms = precondition(b)
+    (square,) = reduce([terms])
+    origin, zero = jnp.zeros_like(b), jnp.zeros_like(square)
+    scalars = square, square, square, zero, zero, zero + 1, zero, jnp.asarray(False), jnp.int32(0)
+    return packed_loop(
+        continues, improve, Iterate(origin, origin, b, descent, *scalars), *limits, uneven=True
+    )

@@ -13,11 +13,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
 from jacgm._support.arrays import Numeric, PyTree, is_x64, real_dtype, widened
 
 Map = Callable[[PyTree], PyTree]
+# Accelerators would otherwise round float32 products to about three digits.
+matmul = functools.partial(jnp.matmul, precision="highest")
+# The conjugate turns JAX's complex gradient into the direction of steepest ascent.
+sub, where, conj = optax.tree.sub, optax.tree.where, optax.tree.conj
 
 # A joint reduction adds its terms one by one. Beyond so many, float32 would lose half its digits.
 _LONGEST_SERIAL_SUM = 4095
@@ -30,6 +35,11 @@ def standard_promotion() -> Iterator[None]:
     """Let real scalars meet complex arrays, and vectors broadcast, whatever the caller has set."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
+
+
+def is_complex(a: PyTree) -> bool:
+    """Whether any leaf is."""
+    return any(map(jnp.iscomplexobj, jax.tree.leaves(a)))
 
 
 def total(terms: Iterable[Numeric]) -> Array:
@@ -66,11 +76,6 @@ def largest(a: PyTree) -> Array:
     return functools.reduce(jnp.maximum, peaks)
 
 
-def sub(a: PyTree, b: PyTree) -> PyTree:
-    """a - b."""
-    return jax.tree.map(operator.sub, a, b)
-
-
 def scale(c: Numeric, a: PyTree) -> PyTree:
     """c a, in the dtypes of a."""
     return jax.tree.map(lambda u: (c * u).astype(u.dtype), a)
@@ -81,19 +86,9 @@ def add_scaled(a: PyTree, c: Numeric, b: PyTree) -> PyTree:
     return jax.tree.map(lambda u, v: (u + c * v).astype(u.dtype), a, b)
 
 
-def where(condition: Numeric, a: PyTree, b: PyTree) -> PyTree:
-    """a if the scalar condition holds, else b."""
-    return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
-
-
 def zeros_like(a: PyTree) -> PyTree:
     """The origin of a's space."""
     return jax.tree.map(lambda v: placed(jnp.zeros_like(v), v), a)
-
-
-def conj(a: PyTree) -> PyTree:
-    """The conjugate, which turns JAX's complex gradient into the direction of steepest ascent."""
-    return jax.tree.map(jnp.conj, a)
 
 
 def cast_like(a: PyTree, like: PyTree) -> PyTree:

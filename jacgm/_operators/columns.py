@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -51,7 +50,7 @@ class Columns(NamedTuple):
         """
         (m, n), w = self.A.shape, self.coefficients(x)
         size = n + self.intercept if chosen is None else len(chosen)
-        real = not any(map(jnp.iscomplexobj, jax.tree.leaves((x, self.A))))
+        real = not vectors.is_complex((x, self.A))
         if not real or m * size > BLOCK or (B := self.A.dense_columns(chosen)) is None:
             return None
         mean = jnp.zeros(n, w.dtype) if mean is None else mean

@@ -1,5 +1,7 @@
 """Warn where the cast to float32 erases what a column of data says, as it does to timestamps."""
 
+import inspect
+import traceback
 import warnings
 from typing import Any
 
@@ -34,8 +36,15 @@ def warn_of_erased_columns(values: Any, name: str, labels: Any = None) -> None:
     warnings.warn(
         f"{name} varies by only {np.ptp(table[:, first]):.3g} around {table[0, first]:.3g}"
         f"{others}. The cast to float32 erases much of that. Centre it first, or use float64",
-        stacklevel=2,
+        stacklevel=_callers_level(),
     )
+
+
+def _callers_level() -> int:
+    """The `stacklevel` of the nearest caller outside jacgm and JAX."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames]
+    return next((k for k, name in enumerate(packages) if name not in ("jacgm", "jax")), 1)
 
 
 def _relative_spans(table: np.ndarray) -> np.ndarray:

@@ -147,13 +147,11 @@ def _batch(axis: Any, operands: Any, axes: Any, **params: Any) -> Any:
         moved = [jnp.moveaxis(v, a, 0) if a else v for v, a in zip(operands, axes, strict=True)]
         return params["batched"](Batch(jaxpr, moved, fronts, axis.size, axis.name))
 
+    fallback = None
     if params["x64"] and not is_x64():
         fallback = jax.vmap(narrow, tuple(axes), 0, axis.name, axis.size) if narrow else fn
-        results = _bind(fn, operands, Batch.together, fallback)
-    elif _effects(jaxpr) != jaxpr.effects:  # its refs must stay inside
-        results = _bind(fn, operands, Batch.together, None)
-    else:
-        results = fn(*operands)
+    is_sealed = fallback or _effects(jaxpr) != jaxpr.effects  # float64 and refs must stay inside
+    results = _bind(fn, operands, Batch.together, fallback) if is_sealed else fn(*operands)
     return results, [0] * len(results)
 
 

@@ -15,6 +15,9 @@ from jacgm._support.arrays import Numeric, PyTree, is_x64
 from jacgm._transforms import large_batch
 from jacgm._transforms.call import Batch, call
 
+# XLA does not fuse a much longer chain of selections, whose cost grows with its square.
+_MOST_PACKED = 40
+
 
 def packed_loop(
     going: Callable[..., Array],
@@ -25,9 +28,9 @@ def packed_loop(
 ) -> PyTree:
     """`lax.while_loop`, with its scalars carried as one vector. Both functions get the `constants`.
 
-    On the CPU, XLA compiles a kernel for each array that a loop carries, at about 10 ms each, and
-    for each that it computes ahead from constants. So the scalars among those are carried too. An
-    `uneven` loop is one that some instances of a batch stay in much longer than others.
+    On the CPU, XLA compiles a kernel for each array that a loop carries, and for each that it
+    computes ahead from constants. So the scalars among those are carried too. An `uneven` loop is
+    one that some instances of a batch stay in much longer than others.
     """
     # What a user's function computes from its data is worth computing ahead.
     leaves, structure = jax.tree.flatten(constants, lambda node: hasattr(node, "keeps_dtypes"))
@@ -59,11 +62,11 @@ def _packing(like: PyTree) -> tuple[vectors.Map, vectors.Map]:
     scalars = [i for i, leaf in enumerate(leaves) if jnp.ndim(leaf) == 0]
     groups: dict[Any, list[int]] = {}
     for i in () if large_batch.is_traced() else scalars:
-        groups.setdefault(_holder(types[i]), []).append(i)
+        groups.setdefault((_holder(types[i]), scalars.index(i) // _MOST_PACKED), []).append(i)
 
     def pack(carry: PyTree) -> PyTree:
         leaves = vectors.branches(structure, carry)
-        rows = [row([leaves[i] for i in places], dtype) for dtype, places in groups.items()]
+        rows = [row([leaves[i] for i in places], dtype) for (dtype, _), places in groups.items()]
         for i in scalars:
             leaves[i] = None if groups else jnp.asarray(leaves[i], types[i])
         return rows, leaves
@@ -89,14 +92,6 @@ def _holder(dtype: np.dtype) -> np.dtype:
     if is_x64() and dtype.kind != "c":
         return np.dtype("float64")
     return dtype if dtype.kind in "fc" else np.dtype("int32")
-
-
-def in_kernels(going: Array) -> Array:
-    """The test of a long loop, which XLA then compiles in kernels, on all cores.
-
-    A loop over little data would be one function, unless it calls a library, as `top_k` does.
-    """
-    return lax.top_k(going * np.arange(2, dtype=np.float32), 1)[0][0] > 0
 
 
 @partial(jax.jit, static_argnums=1)
@@ -154,10 +149,3 @@ def most(count: Array) -> Array:
 most.def_vmap(
     lambda _, batched, count: (most(count.max(initial=0) if batched[0] else count), False)
 )
-
-
-def choose(condition: Numeric, yes: Callable[[], PyTree], no: Callable[[], PyTree]) -> PyTree:
-    """One of two results. If the condition is a Python bool, the other is not even traced."""
-    if isinstance(condition, bool):
-        return yes() if condition else no()
-    return vectors.where(condition, yes(), no())

@@ -10,6 +10,7 @@ from jax import Array
 
 from jacgm._jaxpr.traits import Traits
 from jacgm._linalg import vectors
+from jacgm._metric import Metric
 from jacgm._operators.columns import Columns
 from jacgm._support.arrays import Numeric, PyTree, as_point, with_precision
 from jacgm._support.module import Module, widens
@@ -30,28 +31,20 @@ class Loss(Module):
     """A smooth convex function that exposes its structure to the solver. Call it as `loss(x)`."""
 
     intercept = False  # whether x is the pair (coefficients, intercept)
+    _convex = False  # whether f is convex for certain, which a user's function is not
+    _sums_rows = False  # whether f is a sum over the rows of its image, for certain
+    _costly_secant = False  # whether the secant needs a gradient of its own
     # The axes over which f sums where JAX does not track which values the devices share.
     _copied_along: tuple[Any, ...] = ()
+    # The relative residual below which `_product` is too inexact to solve a Newton system.
+    _product_error = 0.0
+    # If f is quadratic, `_secant` is the exact curvature and the descent test needs no values.
+    _quadratic = False
 
     @property
-    def _quadratic(self) -> bool:
-        """If so, `_secant` is the exact curvature and the descent test needs no values."""
-        return False
-
-    @property
-    def _convex(self) -> Numeric:
-        """Whether f is convex for certain, which a user's function is not."""
-        return False
-
-    @property
-    def _sums_rows(self) -> bool:
-        """Whether f is a sum over the rows of its image, for certain."""
-        return False
-
-    @property
-    def _costly_secant(self) -> bool:
-        """Whether the secant needs a gradient of its own."""
-        return False
+    def _exact(self) -> "Loss":
+        """The loss itself, or the one of which it is a cheaper local model."""
+        return self
 
     @property
     def _inexactness(self) -> float:
@@ -110,6 +103,14 @@ class Loss(Module):
         """f at p, to second order, where its relative error is `eps`."""
         raise NotImplementedError
 
+    def _product(self, at: "Expansion", mean: Array | None) -> vectors.Map:
+        """The cheapest product with the Hessian of `_exact` at a point, as in `Expansion.times`."""
+        return lambda v: at.times(v, mean)
+
+    def _anchored(self, p: Point, value: Array, gradient: PyTree) -> tuple["Loss", Point]:
+        """The loss, corrected to have the value and gradient of `_exact` at p; and p for it."""
+        return self, p
+
     def _widened(self) -> "Loss | None":
         """The loss for an x of float64, with no copy of its matrix; None if it cannot be had."""
         return self if widens(self) else None
@@ -152,7 +153,7 @@ class Expansion(NamedTuple):
 
     Attributes:
         product, exact, widest: as in `Linearization`, for a change of x.
-        slope, bend: the gradient of g and the product with its Hessian, if f is g of the image.
+        slope, curvature: if f is g of the image, g's gradient and the product with its Hessian.
     """
 
     f: Loss
@@ -163,7 +164,13 @@ class Expansion(NamedTuple):
     exact: Numeric = True
     widest: int = 1
     slope: PyTree = None
-    bend: vectors.Map | None = None
+    curvature: vectors.Map | None = None
+
+    def times(self, v: Array, mean: Array | None = None) -> Array:
+        """The Hessian times a flat vector, in the variables that `mean` centres."""
+        frame = Metric(None, mean)
+        change = self.product(frame.centred(vectors.unravel(v, self.point.x), -1))
+        return vectors.finite_or_zero(vectors.ravel(frame.centred_gradient(change)))
 
 
 def require_real_scalar(output: PyTree, name: str, hint: str = "") -> None:

@@ -17,11 +17,11 @@ from jacgm.losses._linear import Outer
 class Dissected(Outer):
     """A function behind its linear map. It lives within one trace, whose values it holds."""
 
-    _static = ("intercept", "parts", "_is_quadratic", "_source")
+    _static = ("intercept", "parts", "_quadratic", "_source")
 
     def __init__(self, parts: Dissection, A: Operator, intercept: bool, source: BlackBox) -> None:
         self.parts, self.A, self.intercept, self._source = parts, A, intercept, source
-        self._is_quadratic = parts.is_separable_quadratic()
+        self._quadratic = parts.is_separable_quadratic()
 
     def _widened(self) -> Loss | None:
         spared = self.A.values.size if isinstance(self.A, Dense) else 0
@@ -34,10 +34,6 @@ class Dissected(Outer):
         return (
             wide._replace(A=self.A) if wide._columns and wide.intercept == self.intercept else None
         )
-
-    @property
-    def _quadratic(self) -> bool:
-        return self._is_quadratic
 
     @property
     def _inexactness(self) -> float:

@@ -78,10 +78,10 @@ class Outer(Linear):
 
     def _stiffness(self, at: Expansion) -> Array:
         """The curvature of g in each entry: exact for a sum over entries, else right on average."""
-        assert at.bend is not None
+        assert at.curvature is not None
         u = at.point.image
         signs = jnp.sign(vectors.irregular(u.shape, vectors.scalar_dtype(u)))
-        return jnp.abs(at.bend(signs + jnp.zeros_like(u)))
+        return jnp.abs(at.curvature(signs + jnp.zeros_like(u)))
 
     def _slope(self, u: PyTree) -> PyTree:
         """The gradient of g at u."""
@@ -113,15 +113,31 @@ class Outer(Linear):
             )
 
         # Of g alone: JAX would keep the pieces of A that its adjoint reads, copying a sparse A.
-        value, slope, bend, exact, widest = linearize(both, p.image, self._traits.has_rules, eps)
+        value, slope, curvature, exact, widest = linearize(
+            both, p.image, self._traits.has_rules, eps
+        )
 
         def product(v: PyTree) -> PyTree:
-            return self._pull_back(bend(self._image(v)), p.x)
+            return self._pull_back(curvature(self._image(v)), p.x)
 
         widest = max(widest, vectors.real_size(p.x), vectors.real_size(p.image), self.A.workspace)
         return Expansion(
-            self, p, value, self._pull_back(slope, p.x), product, exact, widest, slope, bend
+            self, p, value, self._pull_back(slope, p.x), product, exact, widest, slope, curvature
         )
+
+    def _gradient_in_two_parts(self, at: Expansion, seed: Array) -> PyTree:
+        """A^T times the leading digits of g's gradient, plus A^T times the rest.
+
+        The first is exact for columns of whole numbers, which are often exactly collinear. Its
+        rounding would otherwise be a force that only a weak penalty resists. Each `seed` splits the
+        digits anew, so that other columns' rounding varies from step to step, and is no bias.
+        """
+        half = vectors.epsilon(at.slope) ** 0.5
+        shift = vectors.reduce(peaks=[jnp.abs(at.slope)])[0] / half
+        stretch = 1 + 16 * half * vectors.irregular((), shift.dtype, seed)
+        leading = vectors.finite_or_zero(stretch * at.slope + shift - shift)
+        coarse, fine = (self._pull_back(v, at.point.x) for v in (leading, at.slope - leading))
+        return vectors.add_scaled(coarse, 1, fine)
 
     def _row_sums(self, entries: Array, shape: tuple[int, ...]) -> Array:
         """The adjoint of adding an intercept of this shape."""

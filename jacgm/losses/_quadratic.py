@@ -70,7 +70,10 @@ class Quadratic(Linear):
     def _diagonal(self, at: Expansion, centre: bool) -> tuple[PyTree, None] | None:
         if not isinstance(self.A, Dense):
             return None
-        diagonal = jnp.abs(jnp.diagonal(vectors.gathered(self.A.values)))
+        Q = self.A.values  # `jnp.diagonal` would gather one that is sharded
+        diagonal = jnp.abs(
+            jnp.sum(jnp.where(vectors.placed(jnp.eye(len(Q), dtype=bool), Q), Q, 0), axis=0)
+        )
         return jnp.expand_dims(diagonal, range(1, at.point.x.ndim)), None
 
     def _value(self, p: Point) -> Array:

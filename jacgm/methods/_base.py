@@ -33,12 +33,12 @@ class Method(Module):
     defines, `state.x` and `state.d` are `Point`s, so their cached images follow along.
     """
 
-    _static = ("monotone", "restart", "line_search", "_mu_was_read")
+    _static = ("monotone", "restart", "line_search", "_mu_was_read", "_jumps_to_curvature")
     L0: Numeric
     mu_f: Numeric
     mu_psi: Numeric
     _mu_was_read = False  # from the problem, for both f and psi
-    _leaps: Numeric = False  # whether a failed trial raises L straight to the curvature it met
+    _jumps_to_curvature = False  # whether a failed trial raises L straight to the curvature it met
     _extra_calls = 0  # of the gradient and of the prox, in each trial, beyond the step itself
 
     def __init__(

@@ -136,7 +136,7 @@ class BoxSection(Hyperplane):
         return self.box(x) + super()._value(x)
 
     def _kinks(self, z: PyTree, d: PyTree) -> Kinks:
-        # Parked so far beyond its bound that no multiplier of the equation brings it back.
+        # An input so far beyond the bound that no multiplier of the equation brings it back.
         reach, bound = self.box._kinks(z, d)
         far = vectors.largest(z) / vectors.epsilon(z) ** 0.5
         return Kinks(reach, jax.tree.map(lambda b, d: b + far * jnp.sign(d), bound, d))
@@ -223,7 +223,7 @@ class Affine(Penalty):
             raise ValueError(
                 f"Affine: A has shape {self.A.shape} and b {self.b.shape}, but x has {x.shape}"
             )
-        return jnp.matmul(self.A, x, precision="highest") - self.b
+        return vectors.matmul(self.A, x) - self.b
 
     def _value(self, x: PyTree) -> Array:
         rounding = tolerance(x) * jnp.linalg.norm(self.A, axis=1) * vectors.norm(x)
@@ -233,6 +233,6 @@ class Affine(Penalty):
         inverse = self._unpack()._inverse
 
         def project(v: Array) -> Array:
-            return v - jnp.matmul(jnp.asarray(inverse), self._overshoot(v), precision="highest")
+            return v - vectors.matmul(jnp.asarray(inverse), self._overshoot(v))
 
         return _refined(project, x, jnp.all(self.b == 0))

@@ -15,10 +15,10 @@ from jacgm._support.opaque import hide, reveal
 
 
 class Kinks(NamedTuple):
-    """For each entry, the a at which it meets a kink, and an input that the prox puts there."""
+    """For each entry, the a at which it meets a kink, and an input that the prox maps onto that."""
 
     reach: PyTree
-    parked: PyTree
+    prox_input: PyTree
 
 
 class Penalty(Module):
@@ -38,32 +38,36 @@ class Penalty(Module):
     @property
     def elementwise(self) -> bool:
         """Whether Psi is a sum over entries. If so, `step` may also match x, entry by entry."""
-        return False
+        return bool(self._members) and all(member.elementwise for member in self._members)
+
+    @property
+    def _members(self) -> list["Penalty"]:
+        """The penalties of which it is made. It is as exact and as convex as the worst of them."""
+        return []
 
     def _inexactness(self, eps: float) -> float:
         """The relative error that an inner solver may leave in the prox; 0 if it is exact."""
-        return 0.0
+        return max((member._inexactness(eps) for member in self._members), default=0.0)
 
     @property
     def _convex(self) -> bool:
         """Whether Psi is convex, as far as is known."""
-        return True
-
-    @property
-    def _polyhedral(self) -> bool:
-        """Whether Psi is known to be linear between its kinks."""
-        return False
+        return all(member._convex for member in self._members)
 
     @property
     def _has_value(self) -> bool:
         """Whether more than the prox is known."""
-        return True
+        return all(member._has_value for member in self._members)
 
     def _landed(self, z: PyTree) -> Array:
         """Psi(z), for a z that the prox returned."""
         return self(z)
 
-    def _has_faces(self, x: PyTree) -> bool:
+    def _projected(self, x: PyTree) -> PyTree:
+        """The projection onto the domain, which is the prox at a vanishing step."""
+        return self.prox(x, float(jnp.finfo(vectors.scalar_dtype(x)).tiny) ** 0.5)
+
+    def _has_jacobian(self, x: PyTree) -> bool:
         """Whether the Jacobian of the prox is at hand, as a Newton step needs."""
         return self._inexactness(vectors.epsilon(x)) == 0
 
@@ -238,7 +242,7 @@ def require_array(
 
 def require_real(owner: Penalty, x: PyTree) -> None:
     """Refuse complex numbers, which have no order."""
-    if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+    if vectors.is_complex(x):
         raise TypeError(f"{type(owner).__name__} needs a real x, but x is complex")
 
 

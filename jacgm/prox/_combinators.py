@@ -56,38 +56,19 @@ class Separable(Penalty):
         self.tree = jax.tree.map(lambda p: as_penalty(p, "each leaf"), tree, is_leaf=_is_branch)
 
     @property
-    def _parts(self) -> list[Penalty]:
+    def _members(self) -> list[Penalty]:
         return jax.tree.leaves(self.tree, is_leaf=_is_branch)
 
     @property
     def mu(self) -> Numeric:
-        each = [part.mu for part in self._parts]
+        each = [part.mu for part in self._members]
         return 0.0 if any(map(is_zero, each)) else functools.reduce(jnp.minimum, each)
-
-    @property
-    def elementwise(self) -> bool:
-        return all(part.elementwise for part in self._parts)
-
-    def _inexactness(self, eps: float) -> float:
-        return max(part._inexactness(eps) for part in self._parts)
-
-    @property
-    def _convex(self) -> bool:
-        return all(part._convex for part in self._parts)
-
-    @property
-    def _polyhedral(self) -> bool:
-        return all(part._polyhedral for part in self._parts)
-
-    @property
-    def _has_value(self) -> bool:
-        return all(part._has_value for part in self._parts)
 
     def _landed(self, z: PyTree) -> Array:
         return vectors.total(part._landed(v) for part, v in self._pairs(z))
 
-    def _has_faces(self, x: PyTree) -> bool:
-        return all(part._has_faces(v) for part, v in self._pairs(x))
+    def _has_jacobian(self, x: PyTree) -> bool:
+        return all(part._has_jacobian(v) for part, v in self._pairs(x))
 
     def _has_slope(self, x: PyTree) -> bool:
         return all(part._has_slope(v) for part, v in self._pairs(x))
@@ -105,18 +86,18 @@ class Separable(Penalty):
 
     def _pairs(self, x: PyTree, *others: PyTree) -> list[tuple[Any, ...]]:
         """Each part with its branch of x and of the others, unless that holds no array."""
-        rows = zip(self._parts, *map(self._branches, (x, *others)), strict=True)
+        rows = zip(self._members, *map(self._branches, (x, *others)), strict=True)
         return [row for row in rows if jax.tree.leaves(row[1])]
 
     def _bind(self, x: PyTree) -> Self:
-        pairs = zip(self._parts, self._branches(x), strict=True)
+        pairs = zip(self._members, self._branches(x), strict=True)
         return self._with_parts(p._bind(v) if jax.tree.leaves(v) else p for p, v in pairs)
 
     def _first_hint(self, x: PyTree, tol: Numeric) -> PyTree:
         return self._joined(x, [part._first_hint(v, tol) for part, v in self._pairs(x)])
 
     def _warmed(self, hints: PyTree) -> Self:
-        pairs = zip(self._parts, self._branches(hints), strict=True)
+        pairs = zip(self._members, self._branches(hints), strict=True)
         return self._with_parts(part._warmed(hint) for part, hint in pairs)
 
     def _with_parts(self, parts: Iterable[Penalty]) -> Self:
@@ -163,21 +144,15 @@ class Wrapper(Penalty):
         return self.psi.mu
 
     @property
-    def elementwise(self) -> bool:
-        return self.psi.elementwise
+    def _members(self) -> list[Penalty]:
+        return [self.psi]
 
-    def _inexactness(self, eps: float) -> float:
-        return self.psi._inexactness(eps)
-
-    @property
-    def _convex(self) -> bool:
-        return self.psi._convex
+    def _steps(self, wanted: PyTree) -> PyTree:
+        return self.psi._steps(wanted)
 
     def _value_near(self, u: PyTree, x: PyTree) -> Array:
         """psi(u), where u came from x with rounding that may have pushed it out of psi's domain."""
-        value = self.psi(u)
-        # The prox with a vanishing step is the projection onto the domain.
-        inside = self.psi.prox(u, float(jnp.finfo(value.dtype).tiny) ** 0.5)
+        value, inside = self.psi(u), self.psi._projected(u)
         rounding = tolerance(x) * (vectors.norm(x) + vectors.norm(u))
         excused = jnp.isinf(value) & (vectors.norm(vectors.sub(inside, u)) <= rounding)
         return self.psi(vectors.where(excused, inside, u))
@@ -199,13 +174,10 @@ class Shifted(Wrapper):
     def _conditions(self) -> Iterable[Condition]:
         return finite(self.shift, "shift")
 
-    def _steps(self, wanted: PyTree) -> PyTree:
-        return self.psi._steps(wanted)
-
     def _kinks(self, z: PyTree, d: PyTree) -> Kinks:
         shift = match(self.shift, z, "Shifted: shift")
-        reach, parked = self.psi._kinks(vectors.sub(z, shift), d)
-        return Kinks(reach, jax.tree.map(jnp.add, parked, shift))
+        reach, prox_input = self.psi._kinks(vectors.sub(z, shift), d)
+        return Kinks(reach, jax.tree.map(jnp.add, prox_input, shift))
 
     def _value(self, x: PyTree) -> Array:
         return self._value_near(vectors.sub(x, match(self.shift, x, "Shifted: shift")), x)
@@ -240,12 +212,9 @@ class Scaled(Wrapper):
     def mu(self) -> Numeric:
         return self.weight * self.factor**2 * self.psi.mu
 
-    def _steps(self, wanted: PyTree) -> PyTree:
-        return self.psi._steps(wanted)
-
     def _kinks(self, z: PyTree, d: PyTree) -> Kinks:
-        reach, parked = self.psi._kinks(*vectors.scale(self.factor, (z, d)))
-        return Kinks(reach, vectors.scale(1 / self.factor, parked))
+        reach, prox_input = self.psi._kinks(*vectors.scale(self.factor, (z, d)))
+        return Kinks(reach, vectors.scale(1 / self.factor, prox_input))
 
     def _value(self, x: PyTree) -> Array:
         u = vectors.scale(self.factor, x)
@@ -286,9 +255,6 @@ class AddQuadratic(Wrapper):
     def mu(self) -> Numeric:
         return self.psi.mu + self.lam
 
-    def _steps(self, wanted: PyTree) -> PyTree:
-        return self.psi._steps(wanted)
-
     def _offsets(self, x: PyTree) -> tuple[PyTree, PyTree]:
         center = match(self.center, x, "AddQuadratic: center")
         return center, match(self.linear, x, "AddQuadratic: linear")
@@ -306,7 +272,14 @@ class AddQuadratic(Wrapper):
         return self.psi.prox(moved, jax.tree.map(lambda s: s / (1 + s * self.lam), step))
 
 
-class Orthogonal(Wrapper):
+class _Mixing(Wrapper):
+    """One whose psi sees the entries of x in another layout, so that they take one step."""
+
+    elementwise = False
+    _steps = Penalty._steps
+
+
+class Orthogonal(_Mixing):
     """Psi(x) = psi(Q x), for an orthogonal or unitary Q; prox(x) = Q^H psi.prox(Q x).
 
     Q is a square matrix, or a linear JAX function such as a wavelet transform or an FFT with
@@ -334,10 +307,6 @@ class Orthogonal(Wrapper):
             error = abs((self.Q @ probe).conj() @ self.Q - probe)
             yield error < 1e-3, "Q must be orthogonal"
 
-    @property
-    def elementwise(self) -> bool:
-        return False
-
     def _rotate(self, x: PyTree) -> PyTree:
         if callable(self.Q):
             return self.Q(x)
@@ -358,7 +327,7 @@ class Orthogonal(Wrapper):
         return vectors.conj(pull_back(vectors.conj(self.psi.prox(u, step)))[0])
 
 
-class AlongAxis(Wrapper):
+class AlongAxis(_Mixing):
     """The sum of psi over every vector along one axis of an array.
 
     With `axis=1`, psi applies to each row of a matrix.
@@ -373,10 +342,6 @@ class AlongAxis(Wrapper):
     def __init__(self, psi: Penalty, axis: int) -> None:
         self.psi = as_penalty(psi)
         self.axis = int(axis)
-
-    @property
-    def elementwise(self) -> bool:
-        return False
 
     def _lines(self, x: PyTree) -> Array:
         return jnp.moveaxis(require_array(self, x, complex_ok=True, axis=self.axis), self.axis, -1)

@@ -84,8 +84,8 @@ class Split(Penalty):
         # Equations that agree in float32 may conflict in float64.
         return not self._parts()[1]
 
-    def _has_faces(self, x: PyTree) -> bool:
-        return super()._has_faces(x) and self._direct._has_faces(x)
+    def _has_jacobian(self, x: PyTree) -> bool:
+        return super()._has_jacobian(x) and self._direct._has_jacobian(x)
 
     def _has_slope(self, x: PyTree) -> bool:
         stack = self._bind(x)._task(x, 1).stack() if self._parts()[1] else None
@@ -111,7 +111,7 @@ class Split(Penalty):
         if is_vector and stack.h.elementwise and size > _MOST_DENSE:
             width = self._band or band.by_probing(terms, x)
         factored = width is not None or size <= self._limits.most_factored
-        factored = factored and stack.h._has_faces(stack.images)
+        factored = factored and stack.h._has_jacobian(stack.images)
         return bound._replace(_plan=Plan(factored, width, self._limits.tol, self._limits.max_iter))
 
     def _task(self, x: PyTree, step: PyTree) -> Task:

@@ -146,8 +146,8 @@ class Bound(Penalty):
     def _has_slope(self, x: PyTree) -> bool:
         return self._has_value and has_derivative(jax.grad(self._landed), x)
 
-    def _has_faces(self, x: PyTree) -> bool:
-        return super()._has_faces(x) and has_derivative(self.prox, x)
+    def _has_jacobian(self, x: PyTree) -> bool:
+        return super()._has_jacobian(x) and has_derivative(self.prox, x)
 
     def _value(self, x: PyTree) -> Array:
         return jnp.zeros(()) if self._value_fn is None else self._value_fn(x)

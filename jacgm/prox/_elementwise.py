@@ -85,10 +85,6 @@ class Shrinkage(Elementwise, Sparsifier):
                 yield non_negative(leaf, name)
 
     @property
-    def _polyhedral(self) -> bool:
-        return self._weights()[1] is None
-
-    @property
     def mu(self) -> Numeric:
         l2 = jax.tree.leaves(self._weights()[1])
         if not l2:
@@ -233,10 +229,6 @@ class Box(Elementwise):
             yield lower <= upper, "lower must not be above upper, and neither may be NaN"
             yield (lower < np.inf) & (upper > -np.inf), "lower and upper leave no finite point"
 
-    @property
-    def _polyhedral(self) -> bool:
-        return True
-
     def _sparsifies(self, x: Array, insist: bool) -> bool:
         return insist  # only if 0 is a bound, which its shapes do not show
 
@@ -308,10 +300,6 @@ class NonNegative(Box):
 
 class Zero(Elementwise):
     """No penalty, Psi = 0: what `None` stands for."""
-
-    @property
-    def _polyhedral(self) -> bool:
-        return True
 
     def _leaf_value(self, x: Array, *parameters: Numeric) -> Array:
         return jnp.zeros((), x.real.dtype)

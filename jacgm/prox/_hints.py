@@ -20,7 +20,7 @@ class Hint(NamedTuple):
 
     Attributes:
         start: whatever the inner solver keeps.
-        tol: the tolerance of the solve, if the prox may be as rough as that allows; else 0.
+        tol: the tolerance of the solve, if the prox may be as inexact as that allows; else 0.
         error: how much of each entry of the last answer may be error, beyond rounding.
         status: `RUNNING`, or why there was no answer.
     """
@@ -52,6 +52,6 @@ def error(hints: PyTree, x: PyTree) -> Array:
     return vectors.ravel_factors(errors, x)
 
 
-def are_rough(hints: PyTree) -> Numeric:
-    """Whether some prox may be too rough for the method's proof."""
+def are_inexact(hints: PyTree) -> Numeric:
+    """Whether some prox may be too inexact for the method's proof."""
     return sum(hint.tol for hint in _each(hints)) > 0

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jacgm._jaxpr.lifting import guarded
 from jacgm._linalg import vectors
+from jacgm._linalg.vectors import matmul
 from jacgm._support.arrays import Numeric, PyTree
 from jacgm.prox._balls import Ball
 from jacgm.prox._base import Penalty, indicator, require_array, tolerance, weighted
@@ -21,7 +22,6 @@ from jacgm.prox._shrink import project_simplex, scaled, survives
 
 # From singular values and a parameter to the new values, and which of them move with the old.
 Rule = Callable[[Array, Array], tuple[Array, Array]]
-_product = functools.partial(jnp.matmul, precision="highest")
 _svd = guarded(functools.partial(jnp.linalg.svd, full_matrices=False))
 _eigh = guarded(jnp.linalg.eigh)
 
@@ -52,7 +52,7 @@ def _quotient(new: Array, old: Array, active: Array) -> Array:
 def _map_singular_values(rule: Rule, x: Array, parameter: Array) -> Array:
     x, turn = _upright(x)
     U, s, Vh = _svd(x)
-    return turn(_product(U * rule(s, parameter)[0], Vh))
+    return turn(matmul(U * rule(s, parameter)[0], Vh))
 
 
 @_map_singular_values.defjvp
@@ -61,8 +61,8 @@ def _map_singular_values_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tup
     (x, parameter), (dx, d_parameter) = primals, tangents
     x, turn = _upright(x)
     U, s, Vh = _svd(x)
-    turned = _product(turn(dx), Vh.conj().T)
-    core = _product(U.conj().T, turned)
+    turned = matmul(turn(dx), Vh.conj().T)
+    core = matmul(U.conj().T, turned)
     ds = jnp.diagonal(core).real
     new, d_new, active = jax.jvp(rule, (s, parameter), (ds, d_parameter), has_aux=True)
 
@@ -70,8 +70,8 @@ def _map_singular_values_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tup
     inner = _divided_differences(s, new, active) * symmetric + jnp.diag(d_new - active * ds)
     inner += _quotient(new[:, None] + new, s[:, None] + s, active) * (core - symmetric)
     kept = _quotient(new, s, active)  # of the part of `turned` that is outside the range of U
-    dy = _product(_product(U, inner - core * kept) + turned * kept, Vh)
-    return turn(_product(U * new, Vh)), turn(dy)
+    dy = matmul(matmul(U, inner - core * kept) + turned * kept, Vh)
+    return turn(matmul(U * new, Vh)), turn(dy)
 
 
 def _shrink(s: Array, threshold: Array) -> tuple[Array, Array]:
@@ -122,7 +122,7 @@ def _hermitian_part(x: Array) -> Array:
 @jax.custom_jvp
 def _positive_part(x: Array) -> Array:
     values, Q = _eigh(x)
-    return _product(Q * jnp.maximum(values, 0), Q.conj().T)
+    return matmul(Q * jnp.maximum(values, 0), Q.conj().T)
 
 
 @_positive_part.defjvp
@@ -130,8 +130,8 @@ def _positive_part(x: Array) -> Array:
 def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     values, Q = _eigh(primals[0])
     new, Qh = jnp.maximum(values, 0), Q.conj().T
-    core = _divided_differences(values, new, values > 0) * _product(_product(Qh, tangents[0]), Q)
-    return _product(Q * new, Qh), _product(_product(Q, core), Qh)
+    core = _divided_differences(values, new, values > 0) * matmul(matmul(Qh, tangents[0]), Q)
+    return matmul(Q * new, Qh), matmul(matmul(Q, core), Qh)
 
 
 class PSDCone(Penalty):

@@ -63,14 +63,14 @@ class _Chain(Penalty):
         return self.first.mu + self.second.mu
 
     @property
-    def elementwise(self) -> bool:
-        return self.first.elementwise and self.second.elementwise
+    def _members(self) -> list[Penalty]:
+        return [self.first, self.second]
 
     def _steps(self, wanted: PyTree) -> PyTree:
         return self.second._steps(self.first._steps(wanted))
 
     def _kinks(self, z: PyTree, d: PyTree) -> Kinks:
-        # Of an elementwise sum, an entry parked on a bound would be shrunk off it again.
+        # Of an elementwise sum, an entry that is held on a bound would be shrunk off it again.
         return self.first._kinks(z, d)
 
     def _value(self, x: PyTree) -> Array:

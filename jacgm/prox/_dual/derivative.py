@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jacgm._linalg import cholesky, vectors
-from jacgm._linalg.conjugate_gradients import conjugate_gradients
+from jacgm._linalg.conjugate_gradients import System, conjugate_gradients
 from jacgm._linalg.vectors import Map
 from jacgm.prox._dual.task import Answer, Plan, Task
 
@@ -60,11 +60,7 @@ def _attach_jvp(plan: Plan, primals: tuple[Task, Answer], tangents: Any) -> tupl
     force = a + Nt(b)
     if plan.factored:
         # Add N^T times the second equation to the first, and eliminate dz.
-        L = cholesky.factor(lambda d: d + Nt(Q(N(d))), z, plan.band)
-
-        def respond(force: Array) -> Array:
-            return L.backward(L.forward(force))
-
+        respond = cholesky.inverse_of_map(lambda d: d + Nt(Q(N(d))), z, plan.band)
         dp = _solve(lambda y: y - Q(y - N(respond(Nt(Q(y))))), Q(N(respond(force))) - b, plan)
         dz = respond(force - Nt(Q(dp)))
     else:
@@ -83,11 +79,10 @@ def _solve(system: Map, b: Array, plan: Plan) -> Array:
         b /= vectors.positive_or(peak)
         goal = max(8 * eps, 1e-12) ** 2 * vectors.dot(b, b)
         found = conjugate_gradients(
-            lambda y: (system(y), y, None),
+            System(lambda y: (system(y), y, None), 1, eps),
             b,
-            1,
-            lambda it: (it.square > goal) & (it.steps < plan.max_iter),
+            lambda it: (it.square > goal) & (it.products < plan.max_iter),
         )
-        return found.answer * jnp.where((found.square <= goal) | found.singular, peak, jnp.nan)
+        return found.step * jnp.where((found.square <= goal) | found.met_null, peak, jnp.nan)
 
     return lax.custom_linear_solve(lambda y: system(y) + 2 * eps * y, b, solve, symmetric=True)

@@ -8,6 +8,7 @@ Between its kinks the envelope is flat, so Newton's method would meet them one a
 whose kink has cut a step short therefore keeps the curvature of its secant for the next steps.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,19 +16,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm._linalg import cholesky, vectors
-from jacgm._linalg.conjugate_gradients import conjugate_gradients
+from jacgm._linalg.conjugate_gradients import System, conjugate_gradients
 from jacgm._linalg.vectors import Map, dots, largest, unravel
-from jacgm._results import RUNNING
+from jacgm._results import RUNNING, Status, first_status
 from jacgm._support.arrays import PyTree
 from jacgm._transforms.control import packed_loop
-from jacgm.prox._dual.task import Answer, Task, is_refuted, status_of
+from jacgm.prox._dual.task import Answer, Task, is_refuted
 from jacgm.prox._dual.terms import Stack
 
 # sigma, in units in which the rows have length 1: at first, and its growth from step to step.
 # Faster growth leaves Newton's method more kinks to cross at once.
 _FIRST, _GROWTH = 30.0, 3.0
 # Its limit in each precision. Second differences of 1,000 points have an eigenvalue of 1e-10.
-_STIFFEST = {4: 1e10, 8: 1e14}
+_LARGEST = {4: 1e10, 8: 1e14}
 # Rounding errors added to the diagonal, so that it factors. Conjugate gradients take them out.
 _SHIFT, _MOST_PRODUCTS = 8, 200
 # Newton's method has done enough once it would gain this share of the dual step's own gain.
@@ -51,7 +52,7 @@ class _Iterate(NamedTuple):
     p: Array
     u: Array
     secants: Array
-    stiffness: Array
+    sigma: Array
     anchor: Array
     residual: Array
     steps: Array
@@ -63,7 +64,7 @@ class _Envelope(NamedTuple):
 
     u: Array
     p: Array
-    bend: Map
+    curvature: Map
 
 
 def _envelope(stack: Stack, steps: PyTree, p: Array, image: Array) -> _Envelope:
@@ -73,31 +74,34 @@ def _envelope(stack: Stack, steps: PyTree, p: Array, image: Array) -> _Envelope:
     p = p + sigma * (image - u)
     if stack.h._has_slope(stack.images):
         # Where h is smooth that difference cancels, and its slope restores the digits.
-        blur = 4 * vectors.epsilon(w) * sigma * (abs(w) + abs(image))
+        rounding = 4 * vectors.epsilon(w) * sigma * (abs(w) + abs(image))
         slope = jax.grad(stack.value)(u)
-        p = jnp.where(abs(slope - p) <= blur, slope, p)
+        p = jnp.where(abs(slope - p) <= rounding, slope, p)
     return _Envelope(u, p, lambda d: sigma * (d - jacobian(d)))
 
 
-def _direction(stack: Stack, T: Array, bend: Map, gradient: Array, band: int | None) -> Array:
+def _direction(stack: Stack, T: Array, curvature: Map, gradient: Array, band: int | None) -> Array:
     def hessian(d: Array) -> Array:
-        return d / T + stack.adjoint(bend(stack.apply(d)))
+        return d / T + stack.adjoint(curvature(stack.apply(d)))
 
     eps = vectors.epsilon(T)
-    L = cholesky.factor(hessian, T, band, _SHIFT * eps * (band or len(T)) ** 0.5)
-
-    def apply(w: Array) -> tuple[Array, Array, None]:
-        return L.forward(hessian(d := L.backward(w))), d / jnp.sqrt(T), None
-
-    force = L.forward(-gradient)
-    goal = eps * vectors.dot(force, force)
+    inverse = cholesky.inverse_of_map(hessian, T, band, _SHIFT * eps * (band or len(T)) ** 0.5)
     found = conjugate_gradients(
-        apply, force, 1, lambda it: (it.square > goal) & (it.steps < _MOST_PRODUCTS)
+        System(lambda d: (hessian(d), d, None), 1 / T, eps, inverse),
+        -gradient,
+        lambda it: (it.square > eps * it.first_square) & (it.products < _MOST_PRODUCTS),
     )
-    return found.answer * jnp.sqrt(T) + 0 * goal  # NaN, and not 0, if the factor is
+    return found.step + 0 * found.first_square  # NaN, and not 0, if the factor is
 
 
 class _Search(NamedTuple):
+    """A bracket on the share of a step, and the last trial in it with its slope, prox and p.
+
+    Attributes:
+        following: the share to try next.
+        whole: p at the end of the whole step.
+    """
+
     low: Array
     high: Array
     share: Array
@@ -105,88 +109,127 @@ class _Search(NamedTuple):
     slope: Array
     u: Array
     p: Array
-    farthest: Array
+    whole: Array
     trials: Array
+
+
+def _search(
+    along: Callable[[Array], _Envelope],
+    here: _Envelope,
+    change: Array,
+    gain: Array,
+    square: Array,
+    noise: Array,
+) -> _Search:
+    """The share a of a step at which the slope is level, by Newton's method within a bracket.
+
+    slope(a) = a square + <change, p(a) - p(0)> - gain, where `along(a)` gives p(a).
+    """
+
+    def attempt(s: _Search) -> _Search:
+        there = along(s.following)
+        rise, curvature = dots((change, there.p - here.p), (change, there.curvature(change)))
+        slope = s.following * square + rise - gain
+        low, high = vectors.where(slope > 0, (s.low, s.following), (s.following, s.high))
+        aim = s.following - slope / (square + curvature)
+        aim = jnp.where((low < aim) & (aim < high), aim, (low + high) / 2)
+        whole = jnp.where(s.trials == 0, there.p, s.whole)
+        return _Search(low, high, s.following, aim, slope, there.u, there.p, whole, s.trials + 1)
+
+    def is_steep(s: _Search) -> Array:
+        steep = (abs(s.slope) > _LEVEL * gain) & (s.low < 1) & (gain > noise)
+        return (s.trials == 0) | (steep & (s.trials < _MOST_HALVINGS))
+
+    zero, one = jnp.zeros_like(gain), jnp.ones_like(gain)
+    first = _Search(zero, one, zero, one, gain, here.u, here.p, here.p, jnp.int32(0))
+    return packed_loop(is_steep, attempt, first)
+
+
+class _Solver:
+    """The method of multipliers on one task. Lengths are over `root` for z, and `rows` for K z."""
+
+    def __init__(self, task: Task, band: int | None, max_iter: int) -> None:
+        self.task, self.band, self.max_iter = task, band, max_iter
+        self.stack, self.eps = task.stack(), vectors.epsilon(task.x)
+        self.unit_steps, self.root = self.stack.steps(task.T), jnp.sqrt(task.T)
+        self.rows = jnp.sqrt(self.stack.flat(self.unit_steps))
+        self.largest_sigma = _LARGEST[task.v.dtype.itemsize]
+
+    def size(self, z: Array) -> Array:
+        """‖z‖ + ‖v‖."""
+        return vectors.norm(z / self.root) + vectors.norm(self.task.v / self.root)
+
+    def newton_step(self, it: _Iterate) -> tuple[_Iterate, _Search, Array]:
+        """The iterate after one step at its p and sigma, the search, and if that solves them."""
+        stack, T, steps = self.stack, self.task.T, vectors.scale(1 / it.sigma, self.unit_steps)
+        here = _envelope(stack, steps, it.p, it.image)
+        gradient, extra = (it.z - self.task.v) / T + stack.adjoint(here.p), 0 * it.secants
+        if stack.h.elementwise and not vectors.is_complex(stack.images):
+            extra = jnp.maximum(it.secants - here.curvature(jnp.ones_like(it.p)), 0)
+        d = _direction(stack, T, lambda v: here.curvature(v) + extra * v, gradient, self.band)
+        change, (gain, square) = stack.apply(d), dots((-gradient, d), (d, d / T))
+        size = self.size(it.z) + vectors.norm(self.rows * it.p)
+        noise = self.eps**2 * (size**2 + it.sigma * jnp.sum((here.u / self.rows) ** 2))
+        end = _search(
+            lambda a: _envelope(stack, steps, it.p, it.image + a * change),
+            here,
+            change,
+            gain,
+            square,
+            noise,
+        )
+        secants = jnp.clip(vectors.ratio(end.whole - here.p, change), 0, 1 / stack.flat(steps))
+        secants = jnp.maximum((1 - end.share) * it.secants, secants * (end.share < 1))
+        it = it._replace(
+            z=it.z + end.share * d, image=it.image + end.share * change, secants=secants
+        )
+        dual_gain = it.sigma * vectors.norm((it.image - end.u) / self.rows) ** 2
+        is_exact = (end.share == 1) & (abs(end.slope) <= self.eps**0.5 * gain)
+        is_lost = (end.trials >= _MOST_HALVINGS) & (end.share * gain <= noise)  # in rounding
+        return it, end, is_exact | is_lost | (gain <= _ENOUGH * dual_gain + noise)
+
+    def is_met(self, it: _Iterate, u: Array) -> Array:
+        """Whether K z = u to rounding, which the value forgives. A z near 0 has that of v."""
+        task, stack = self.task, self.stack
+        z = jnp.maximum(abs(it.z), it.sigma / self.largest_sigma * abs(task.v))
+        slack = stack.flat([term.slack(unravel(z, task.x), 0) for term in stack.terms])
+        rounding = jnp.minimum(4 * self.eps * self.rows * largest(z / self.root), slack / 4)
+        return jnp.all(abs(it.image - u) <= rounding + 2 * self.eps * abs(u))
+
+    def improve(self, old: _Iterate) -> _Iterate:
+        """A Newton step; and once those have solved for p and sigma, the next p and sigma."""
+        it, end, is_solved = self.newton_step(old)
+        r, eps, size = it.image - end.u, self.eps, self.size(old.z)
+        residual, move = vectors.norm(r / self.rows), vectors.norm((it.z - it.anchor) / self.root)
+        rate = jnp.clip(vectors.ratio(residual, it.residual), _FASTEST, 1)
+        is_settled, is_met = rate * move <= _SETTLED * eps * size, self.is_met(it, end.u)
+        # If the largest sigma leaves the residual as it is, it is rounding or a contradiction.
+        has_stalled = (it.sigma >= self.largest_sigma) & (residual >= _STALLED * it.residual)
+        has_stalled &= ~is_met | (move <= eps**0.5 * size)
+        refuted = is_refuted(self.task, it.z, vectors.dot(end.p, r), residual, eps**-0.5)
+        status = first_status(
+            (~jnp.isfinite(end.slope + residual), Status.NON_FINITE),
+            (is_solved & is_met & (is_settled | has_stalled), Status.CONVERGED),
+            (is_solved & (has_stalled | refuted) & self.stack.constrains, Status.INFEASIBLE),
+            (it.steps + 1 >= min(self.max_iter, _MOST_STEPS + 2 * len(r)), Status.MAX_ITER),
+        )
+        it = it._replace(steps=it.steps + 1, status=status)
+        sigma = jnp.minimum(_GROWTH * it.sigma, self.largest_sigma)
+        new = it._replace(image=self.stack.apply(it.z), p=end.p, u=end.u, sigma=sigma)
+        return vectors.where(is_solved, new._replace(anchor=it.z, residual=residual), it)
 
 
 def solve(task: Task, p: Array, band: int | None, max_iter: int) -> tuple[Answer, Array]:
     """The prox to rounding, from the multipliers p; and a status."""
-    stack, v, T, eps = task.stack(), task.v, task.T, vectors.epsilon(task.x)
-    unit_steps, root = stack.steps(T), jnp.sqrt(T)
-    rows, stiffest = jnp.sqrt(stack.flat(unit_steps)), _STIFFEST[v.dtype.itemsize]
-
-    by_rows = stack.h.elementwise and not any(map(jnp.iscomplexobj, jax.tree.leaves(stack.images)))
-
-    def rounding(z: Array, stiffness: Array) -> Array:
-        """What rounding leaves of K z - u, and the value forgives. A z near 0 has that of v."""
-        z = jnp.maximum(abs(z), stiffness / stiffest * abs(v))
-        slack = stack.flat([term.slack(unravel(z, task.x), 0) for term in stack.terms])
-        return jnp.minimum(4 * eps * rows * largest(z / root), slack / 4)
-
-    def improve(it: _Iterate) -> _Iterate:
-        steps = vectors.scale(1 / it.stiffness, unit_steps)
-        here = _envelope(stack, steps, it.p, it.image)
-        gradient = (it.z - v) / T + stack.adjoint(here.p)
-        extra = jnp.maximum(it.secants - here.bend(jnp.ones_like(p)), 0) if by_rows else 0
-        d = _direction(stack, T, lambda v: here.bend(v) + extra * v, gradient, band)
-        change, (gain, square) = stack.apply(d), dots((-gradient, d), (d, d / T))
-
-        def search(s: _Search) -> _Search:
-            there = _envelope(stack, steps, it.p, it.image + s.following * change)
-            rise, bend = dots((change, there.p - here.p), (change, there.bend(change)))
-            slope = s.following * square + rise - gain
-            low, high = vectors.where(slope > 0, (s.low, s.following), (s.following, s.high))
-            aim = s.following - slope / (square + bend)
-            aim = jnp.where((low < aim) & (aim < high), aim, (low + high) / 2)
-            ends = there.u, there.p, jnp.where(s.trials == 0, there.p, s.farthest)
-            return _Search(low, high, s.following, aim, slope, *ends, s.trials + 1)
-
-        def is_steep(s: _Search) -> Array:
-            steep = (abs(s.slope) > _LEVEL * gain) & (s.low < 1) & (gain > noise)
-            return (s.trials == 0) | (steep & (s.trials < _MOST_HALVINGS))
-
-        size, pull = vectors.norm(it.z / root) + vectors.norm(v / root), vectors.norm(rows * it.p)
-        noise = eps**2 * ((size + pull) ** 2 + it.stiffness * jnp.sum((here.u / rows) ** 2))
-        zero, one = jnp.zeros_like(gain), jnp.ones_like(gain)
-        begun = _Search(zero, one, zero, one, gain, here.u, here.p, here.p, jnp.int32(0))
-        end = packed_loop(is_steep, search, begun)
-        secants = jnp.clip(vectors.ratio(end.farthest - here.p, change), 0, 1 / stack.flat(steps))
-        secants = jnp.maximum((1 - end.share) * it.secants, secants * (end.share < 1))
-        z, image = it.z + end.share * d, it.image + end.share * change
-
-        r = image - end.u
-        residual = vectors.norm(r / rows)
-        exact = (end.share == 1) & (abs(end.slope) <= eps**0.5 * gain)
-        lost = (end.trials >= _MOST_HALVINGS) & (end.share * gain <= noise)  # in rounding
-        arrived = exact | lost | (gain <= _ENOUGH * it.stiffness * residual**2 + noise)
-        limit = it.stiffness >= stiffest
-        rate = jnp.clip(vectors.ratio(residual, it.residual), _FASTEST, 1)
-        move = vectors.norm((z - it.anchor) / root)
-        settled = rate * move <= _SETTLED * eps * size
-        met = jnp.all(abs(r) <= rounding(z, it.stiffness) + 2 * eps * abs(end.u))
-        # If the longest steps leave the residual as it is, it is rounding or a contradiction.
-        stalled = arrived & limit & (residual >= _STALLED * it.residual)
-        stalled &= ~met | (move <= eps**0.5 * size)
-        refuted = stalled | is_refuted(task, z, vectors.dot(end.p, r), residual, eps**-0.5)
-        status = status_of(
-            arrived & met & (settled | stalled),
-            arrived & refuted & stack.constrains,
-            ~jnp.isfinite(gain + residual),
-            it.steps + 1 >= min(max_iter, _MOST_STEPS + 2 * len(p)),
-        )
-        same = it._replace(z=z, image=image, secants=secants, steps=it.steps + 1, status=status)
-        stiffness = jnp.minimum(_GROWTH * it.stiffness, stiffest)
-        new = z, stack.apply(z), end.p, end.u, secants, stiffness, z, residual
-        return vectors.where(arrived, _Iterate(*new, same.steps, status), same)
-
-    z, first = v - T * stack.adjoint(p), jnp.asarray(_FIRST, v.dtype)
-    start = _Iterate(
-        z, stack.apply(z), p, p, 0 * p, first, z, first * jnp.inf, jnp.int32(0), jnp.int32(RUNNING)
-    )
-    end = packed_loop(lambda it: it.status == RUNNING, improve, start)
+    solver, v = _Solver(task, band, max_iter), task.v
+    stack, root = solver.stack, solver.root
+    z, sigma = v - task.T * stack.adjoint(p), jnp.asarray(_FIRST, v.dtype)
+    counters = sigma * jnp.inf, jnp.int32(0), jnp.int32(RUNNING)
+    first = _Iterate(z, stack.apply(z), p, p, 0 * p, sigma, z, *counters)
+    end = packed_loop(lambda it: it.status == RUNNING, solver.improve, first)
     # The direct penalty's own prox has its exact zeros and bounds.
     z = end.u[: len(v)] if task.has_direct else end.z
     # What is left of an x that goes to 0 is all rounding, and no tolerance relative to it holds.
-    vanished = jnp.all(abs(z) <= 16 * eps * root * largest(v / root))
+    vanished = jnp.all(abs(z) <= 16 * solver.eps * root * largest(v / root))
     z = jnp.where(vanished & jnp.isfinite(stack.value(0 * p)), 0, z)
     return Answer(z, end.u, end.p), end.status

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm._linalg import vectors
-from jacgm._results import RUNNING, Status
 from jacgm._support.arrays import PyTree
 from jacgm.prox._base import Penalty
 from jacgm.prox._dual.terms import Stack, Term
@@ -73,9 +72,3 @@ def is_refuted(task: Task, z: Array, work: Array, residual: Array, far: float) -
     """
     moved, size = (vectors.norm(a / jnp.sqrt(task.T)) for a in (task.v - z, z))
     return work > far * (moved + residual) * (moved + size + residual)
-
-
-def status_of(solved: Array, refuted: Array, broken: Array, spent: Array) -> Array:
-    """`CONVERGED`, the reason to give up, or `RUNNING`."""
-    statuses = [Status.NON_FINITE, Status.CONVERGED, Status.INFEASIBLE, Status.MAX_ITER]
-    return jnp.select([broken, solved, refuted, spent], statuses, RUNNING).astype(jnp.int32)

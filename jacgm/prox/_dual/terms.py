@@ -105,8 +105,7 @@ class Term(NamedTuple):
         value = self.psi(u)
         if not may_constrain(self.psi):
             return value
-        # The prox with a vanishing step is the projection onto the domain.
-        inside = self.psi.prox(u, float(jnp.finfo(value.dtype).tiny) ** 0.5)
+        inside = self.psi._projected(u)
         near = jax.tree.map(lambda a, b, s: abs(a - b) <= s, inside, u, self.slack(fixed, error))
         return self.psi(vectors.where(jnp.isinf(value) & jnp.all(ravel(near)), inside, u))
 

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks import planted, sweep
 from jacgm import losses, minimize, prox
-from jacgm._linalg.conjugate_gradients import conjugate_gradients
+from jacgm._linalg.conjugate_gradients import System, conjugate_gradients
 from tests.known import ACCURACY, elastic_net_solution, relative_error
 
 
@@ -34,9 +34,11 @@ def test_a_lone_flat_direction_hides_no_error_in_x_on_the_face_nor_in_f_off_it()
 
 def test_conjugate_gradients_show_a_flat_direction_with_a_small_part_in_the_force():
     curvatures, b = jnp.r_[1e-3, jnp.ones(99)], jnp.r_[1e-3, jnp.ones(99)]
-    found = conjugate_gradients(lambda w: (curvatures * w, w, None), b, 1, lambda it: it.steps < 2)
-    assert found.flatness > 0.9
-    assert found.flattest == pytest.approx(1e-3, rel=1e-3)
+    found = conjugate_gradients(
+        System(lambda w: (curvatures * w, w, None), 1, 1e-15), b, lambda it: it.products < 2
+    )
+    assert found.curvature > 0.9
+    assert found.least_curvature == pytest.approx(1e-3, rel=1e-3)
 
 
 @pytest.mark.parametrize("form", ["loss", pytest.param("function", marks=pytest.mark.slow)])

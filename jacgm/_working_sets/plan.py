@@ -1,12 +1,12 @@
-"""Which stand-ins pay, judged from shapes alone."""
+"""Which working sets and Gram matrices pay, judged from shapes alone."""
 
 import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jacgm._linalg import vectors
 from jacgm._operators import Dense, Matrix
 from jacgm._problem import Problem
 from jacgm._support.arrays import PyTree
@@ -84,7 +84,7 @@ def _real_coefficients(problem: Problem, x: PyTree) -> Array | None:
     columns, leaves = problem.f._columns, jax.tree.leaves(x)
     if columns is None or not columns.A.selectable or len({v.dtype for v in leaves}) > 1:
         return None
-    real = not any(map(jnp.iscomplexobj, jax.tree.leaves((x, problem.f))))
+    real = not vectors.is_complex((x, problem.f))
     return leaves[0] if real and all(v.ndim < leaves[0].ndim for v in leaves[1:]) else None
 
 

@@ -8,8 +8,8 @@ from jax import Array
 from jacgm._linalg import vectors
 from jacgm._operators.columns import Columns
 from jacgm._problem import Problem
-from jacgm._stand_ins.plan import Level
 from jacgm._support.arrays import PyTree
+from jacgm._working_sets.plan import Level
 from jacgm.prox import Separable
 
 # When a column enters, it moves the excess of the others by up to about this share of its own.

@@ -1,4 +1,4 @@
-"""Solve each stand-in of a plan in turn, and then, if need be, the whole problem exactly."""
+"""Solve on each level of a plan in turn, and then, if need be, on the whole problem."""
 
 from typing import NamedTuple
 
@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm._linalg import vectors
+from jacgm._outer import loop, schedule
+from jacgm._outer.settings import Settings
 from jacgm._problem import Problem
 from jacgm._results import RUNNING, Counts, Solution, State, Status
-from jacgm._rounds import loop, pace
-from jacgm._rounds.rules import Rules
-from jacgm._stand_ins import working_set
-from jacgm._stand_ins.gram import Gram
-from jacgm._stand_ins.plan import Level, Plan
-from jacgm._support.arrays import Numeric, PyTree
+from jacgm._support.arrays import PyTree
 from jacgm._support.module import is_valid, unpacked
 from jacgm._transforms.control import once, packed_loop
+from jacgm._working_sets import selection
+from jacgm._working_sets.plan import Level, Plan
 from jacgm.losses._base import Point
+from jacgm.losses._gram import Gram
 from jacgm.methods._base import Method
 
 # The last level has none to hand over to, so it is given up only when this share is in use.
@@ -26,7 +26,7 @@ _LAST_ROOM = 0.98
 _MOST_SETS = 50
 
 
-class Launch(NamedTuple):
+class Start(NamedTuple):
     """A start and the gradient of f there, which the next solve of a path gets for nothing."""
 
     point: Point
@@ -34,45 +34,45 @@ class Launch(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """How far the stand-ins have come. The status is `RUNNING` while more are worth trying."""
+    """How far the levels have come. The status is `RUNNING` while more are worth trying."""
 
     solution: Solution
-    launch: Launch
+    start: Start
 
 
-def launch(problem: Problem, x: PyTree, plan: Plan) -> tuple[Launch, Gram | None]:
+def start_at(problem: Problem, x: PyTree, plan: Plan) -> tuple[Start, Gram | None]:
     """Evaluate f at a start; and form the Gram matrix of all columns, if the plan uses it."""
     zeros = vectors.zeros_like(jax.eval_shape(problem.f._image, x))
     point = Point(x, once(vectors.largest(x) != 0, lambda _: problem.f._image(x), zeros))
     gram = Gram(problem.f, point, problem.can_centre(x)) if plan[0].columns is None else None
-    return _launch_at(problem, point), gram
+    return _start_at(problem, point), gram
 
 
 def solve(
     problem: Problem,
     method: Method,
     plan: Plan,
-    rules: Rules,
+    settings: Settings,
     stage: Stage,
     gram: Gram | None,
     only: int | None,
 ) -> Stage:
     """Go through each level and then the whole problem, or through `only` one of these."""
     if gram is not None:
-        found, point = _stand_in(problem, gram, method, rules, stage.launch.point)
-        return Stage(found, _launch_at(problem, point))
+        found, point = _solve_from(stage.start, problem, gram, method, settings)
+        return Stage(found, _start_at(problem, point))
     for number, level in enumerate(plan):
         if only in (None, number):
-            stage = _through(problem, method, level, level == plan[-1], rules, stage)
+            stage = _through(problem, method, level, level == plan[-1], settings, stage)
     unfinished = only in (None, len(plan)) and stage.solution.status != Status.CONVERGED
-    return once(unfinished, lambda stage: finish(problem, method, rules, stage), stage)
+    return once(unfinished, lambda stage: finish(problem, method, settings, stage), stage)
 
 
-def begin(problem: Problem, method: Method, start: Launch, wanted: Numeric) -> Stage:
-    """The stage before any work. Unless the sets are `wanted`, it skips them."""
+def begin(problem: Problem, method: Method, start: Start) -> Stage:
+    """The stage before any work."""
     x, value = start.point.x, problem.value(start.point)
     finite = jnp.isfinite(vectors.largest(start.gradient))
-    sound = wanted & is_valid((problem, method)) & finite & ~jnp.isnan(value)
+    sound = is_valid((problem, method)) & finite & ~jnp.isnan(value)
     status = jnp.where(sound, RUNNING, Status.NON_FINITE.value).astype(jnp.int32)
     zero, counts = jnp.zeros_like(value), Counts(*map(jnp.int32, Counts(f=1, grad=1, psi=1)))
     state = State(x, vectors.zeros_like(x), zero + 1, zero, zero)
@@ -81,31 +81,31 @@ def begin(problem: Problem, method: Method, start: Launch, wanted: Numeric) -> S
 
 
 def _through(
-    problem: Problem, method: Method, level: Level, last: bool, rules: Rules, stage: Stage
+    problem: Problem, method: Method, level: Level, last: bool, settings: Settings, stage: Stage
 ) -> Stage:
     """Solve on one working set of this level after another, while there is room in them."""
 
     def unfinished(carry: tuple[Stage, Array, Array]) -> Array:
         (solution, _), excess, sets = carry
-        share = _LAST_ROOM if last else pace.ROOM
-        room = working_set.has_room(problem, level, solution.x, excess, share)
+        share = _LAST_ROOM if last else schedule.ROOM
+        room = selection.has_room(problem, level, solution.x, excess, share)
         return (solution.status == RUNNING) & room & (sets < _MOST_SETS)
 
     def one_set(carry: tuple[Stage, Array, Array]) -> tuple[Stage, Array, Array]:
-        return *_one_set(problem, method, level, rules, *carry[:2]), carry[2] + 1
+        return *_one_set(problem, method, level, settings, *carry[:2]), carry[2] + 1
 
-    excess = working_set.excess(problem, stage.launch.gradient)
+    excess = selection.excess(problem, stage.start.gradient)
     return packed_loop(unfinished, one_set, (stage, excess, jnp.int32(0)))[0]
 
 
-def finish(problem: Problem, method: Method, rules: Rules, stage: Stage) -> Stage:
+def finish(problem: Problem, method: Method, settings: Settings, stage: Stage) -> Stage:
     """Go on with the problem itself."""
     before, problem = stage.solution, unpacked(problem)
-    rules = rules._replace(max_iter=rules.max_iter - before.iterations)
-    found, point = loop.solve(problem, method, problem.f._lift(stage.launch.point.x), rules)
+    settings = settings._replace(max_iter=settings.max_iter - before.iterations)
+    found, point = loop.solve(problem, method, problem.f._lift(stage.start.point.x), settings)
     # The proof does not cover the way to this run's start.
     found = found._replace(guarantee=jnp.where(before.iterations == 0, found.guarantee, 0))
-    return Stage(_after(before, found), _launch_at(problem, point))
+    return Stage(_after(before, found), _start_at(problem, point))
 
 
 def _after(before: Solution, found: Solution) -> Solution:
@@ -116,19 +116,25 @@ def _after(before: Solution, found: Solution) -> Solution:
     )
 
 
-def _launch_at(problem: Problem, point: Point) -> Launch:
-    return Launch(point, problem.f._gradient(point))
+def _start_at(problem: Problem, point: Point) -> Start:
+    return Start(point, problem.f._gradient(point))
 
 
-def _stand_in(
-    problem: Problem, gram: Gram | None, method: Method, rules: Rules, start: Point
+def _solve_from(
+    start: Start, problem: Problem, gram: Gram | None, method: Method, settings: Settings
 ) -> tuple[Solution, Point]:
-    """Solve a problem, through its Gram matrix if there is one."""
-    rules = rules._replace(
-        sizes=None, rescale=rules.rescale is not False or rules.sizes is not None
-    )
-    found, point = loop.solve(problem, method, start, rules, gram)
-    return found._replace(guarantee=0 * found.guarantee), point
+    """Solve a problem, through its Gram matrix if there is one. Also return x with its image."""
+    settings = settings._replace(sizes=None, rescale=settings.rescale or settings.sizes is not None)
+    if gram is None:
+        found, end = loop.solve(problem, method, start.point, settings)
+    else:  # its values are too inexact for the monotone rule, or to be reported
+        f, point = gram._anchored(start.point, problem.f._value(start.point), start.gradient)
+        found, _ = loop.solve(
+            problem._replace(f=f), method._replace(monotone=False), point, settings
+        )
+        end = problem.f._lift(found.x)
+        found = found._replace(value=problem.value(end, landed=True))
+    return found._replace(guarantee=0 * found.guarantee), end
 
 
 def _kept(old: Solution, found: Solution) -> tuple[Solution, Array]:
@@ -139,30 +145,28 @@ def _kept(old: Solution, found: Solution) -> tuple[Solution, Array]:
 
 
 def _one_set(
-    problem: Problem, method: Method, level: Level, rules: Rules, stage: Stage, excess: Array
+    problem: Problem, method: Method, level: Level, settings: Settings, stage: Stage, excess: Array
 ) -> tuple[Stage, Array]:
     """The stage after one more set, and the excess of each column there."""
-    before, image = stage.launch.point
-    chosen = working_set.select(problem, level, before, excess)
-    start, rough = Point(chosen.take(before), image), chosen.may_lack(before, excess)
-    left = rules.max_iter - stage.solution.iterations
-    rules = rules._replace(max_iter=left, rough=rough)  # a set that lacks columns is no answer
-    gram = Gram(chosen.problem.f, start, problem.can_centre(before)) if level.gram else None
-    found, point = _stand_in(chosen.problem, gram, method, rules, start)
+    (before, image), gradient = stage.start
+    chosen = selection.select(problem, level, before, excess)
+    start = Start(Point(chosen.take(before), image), chosen.take(gradient))
+    left, may_lack = settings.max_iter - stage.solution.iterations, chosen.may_lack(before, excess)
+    settings = settings._replace(max_iter=left, support_only=may_lack)
+    gram = Gram(chosen.problem.f, start.point, problem.can_centre(before)) if level.gram else None
+    found, point = _solve_from(start, chosen.problem, gram, method, settings)
 
-    if gram is not None:  # a rough round ends far from the anchor, where its values are coarse
-        found = found._replace(value=chosen.problem.value(point, landed=True))
-    x, move = chosen.put(found.x, before), vectors.sub(found.x, start.x)
+    x, move = chosen.put(found.x, before), vectors.sub(found.x, start.point.x)
     move, size = vectors.dots((move, move), (found.x, found.x))
     found = found._replace(x=x, state=found.state._replace(x=x, d=vectors.zeros_like(x)))
-    end = _launch_at(problem, Point(x, point.image))
-    excess = working_set.excess(problem, end.gradient)
+    end = _start_at(problem, Point(x, point.image))
+    excess = selection.excess(problem, end.gradient)
     lacking = chosen.lacks(excess)
     # Where a fit under bounds is exact, rounding presses on columns that would not move x.
-    again = jnp.where(lacking, move > vectors.epsilon(x) * size, rough)
+    again = jnp.where(lacking, move > vectors.epsilon(x) * size, may_lack)
     again &= (found.iterations < left) & (found.status != Status.NON_FINITE)
     status = jnp.where(lacking, Status.MAX_ITER.value, found.status)
     found = found._replace(status=status, residual=jnp.where(lacking, jnp.inf, found.residual))
     found, useless = _kept(stage.solution, _after(stage.solution, found))
     found = found._replace(status=jnp.where(again & ~useless, RUNNING, found.status))
-    return Stage(found, vectors.where(useless, stage.launch, end)), excess
+    return Stage(found, vectors.where(useless, stage.start, end)), excess

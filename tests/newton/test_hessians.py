@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 from jacgm import losses
-from jacgm._rounds import curvature
+from jacgm._newton.hessian import hessian
 
 rng = np.random.default_rng(0)
 A = rng.normal(size=(20, 5)) * (rng.random((20, 5)) < 0.6)
@@ -30,5 +30,5 @@ def test_it_is_the_same(sparse, classes, entries):
     flat, unravel = ravel_pytree(x)
     exact = jax.jit(jax.hessian(lambda v: make(A)(unravel(v))))(flat)
     f = make(scipy.sparse.csr_array(A) if sparse else A)._bind(x)
-    found = jax.jit(lambda f: curvature.hessian(f._expand(f._lift(x), 2e-16), entries))(f)
+    found = jax.jit(lambda f: hessian(f._expand(f._lift(x), 2e-16), entries))(f)
     assert_allclose(found, exact if entries is None else exact[entries][:, entries], atol=1e-12)

@@ -12,12 +12,12 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 from jacgm import Status, losses, minimize, prox
-from jacgm._rounds.factored import FEW, MOST_ENTRIES
+from jacgm._newton.scales import FEW, MOST_FACTORED
 from tests.known import LOSSES, assert_solved, relative_error
 
 pytestmark = pytest.mark.slow
 
-SIZES = [FEW, FEW + 1, MOST_ENTRIES + 1]
+SIZES = [FEW, FEW + 1, MOST_FACTORED + 1]
 ON_ROWS = {
     "LeastSquares": lambda A, z, **more: losses.LeastSquares(A, z, **more),
     "Huber": lambda A, z, **more: losses.Huber(A, z, 2.0, **more),

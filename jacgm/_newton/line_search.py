@@ -1,0 +1,90 @@
+"""The line search along a Newton step."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jacgm._iteration import guarantee, loop
+from jacgm._iteration.run import Run
+from jacgm._linalg import vectors
+from jacgm._newton.model import Model
+from jacgm._newton.records import Step
+from jacgm._problem import Problem
+from jacgm._support.arrays import PyTree
+from jacgm._transforms.control import packed_loop
+from jacgm.losses._base import Point
+from jacgm.methods._base import Method
+from jacgm.prox._base import Penalty
+
+# Each trial halves the step. One of a thousandth gains less than the method's own steps do.
+_MOST_TRIALS = 10
+# A step that fails is cut at once to this many times the size of x, within which its kinks lie.
+FARTHEST = 4
+
+
+class Trial(NamedTuple):
+    """A share of the step, and its end in the user's precision, with f and Psi there."""
+
+    share: Array
+    point: Point
+    f: Array
+    penalty: Array
+    is_accepted: Array
+    number: Array
+
+
+def search(problem: Problem, run: Run, model: Model, step: Step, length: Array) -> Trial:
+    """Halve the step until F does not rise beyond rounding. Entries stop on their kinks.
+
+    `length` is the step's, relative to x. Unless it is positive, there is no trial.
+    """
+    at, (reach, inputs) = model.at, model.kinks(step.start, step.move)
+    # A step in the null space lowers f + boost Psi, so f may rise by up to boost Psi.
+    ceiling = at.value + run.penalty + model.value_error(run.penalty)
+    ceiling += (model.boost - 1) * vectors.finite_or_zero(abs(run.penalty))
+    # ACGM can use the image of the model's f, if its own f has the same linear map.
+    shares_map = problem.f is at.f or (type(problem.f) is type(at.f) and bool(at.f._columns))
+
+    def attempt(trial: Trial, length: Array, ceiling: Array, psi: Penalty) -> Trial:
+        # A proximal gradient step on the model returns to an active set that is curved.
+        gradient = step.gradient + trial.share * step.change
+        v = step.start + trial.share * step.move - model.steps * gradient
+        v = jnp.where(step.crosses_kinks & (reach < trial.share), inputs, v)
+        z = model.replace(psi=psi).prox(v)
+        x = vectors.cast_like(model.tree(z), model.user_x)
+        point, penalty = model.precision.lift(x), problem._replace(psi=psi).penalty(x)
+        f, secant = at.f._value_and_secant(at.point, at.gradient, point)
+        # Where f is finite and its slope is not, the secant makes the value NaN.
+        value = (
+            f.astype(length.dtype) + penalty + (0 * secant() if problem.f._traits.has_edges else 0)
+        )
+        if not psi._has_value:  # the subgradient at z bounds the rise of a convex penalty
+            value += vectors.reduce([(v - z) / model.steps * (z - model.x)])[0]
+        is_accepted = (value <= ceiling) & jnp.isfinite(value)
+        shorter = jnp.minimum(trial.share / 2, vectors.positive_or(FARTHEST / length))
+        image = vectors.cast_like(point.image, trial.point.image) if shares_map else None
+        share = jnp.where(is_accepted, trial.share, shorter)
+        return Trial(share, Point(x, image), f, penalty, is_accepted, trial.number + 1)
+
+    def continues(trial: Trial, length: Array, *_: PyTree) -> Array:
+        return (length > 0) & ~trial.is_accepted & (trial.number < _MOST_TRIALS)
+
+    start, no = Point(model.user_x, run.state.x.image if shares_map else None), jnp.asarray(False)
+    first = Trial(jnp.ones_like(length), start, at.value, run.penalty, no, jnp.int32(0))
+    return packed_loop(continues, attempt, first, length, ceiling, model.psi)
+
+
+def moved(problem: Problem, method: Method, run: Run, end: Trial) -> Run:
+    """The run after a search. A step that was accepted is an iteration, outside the proof."""
+    point = problem.f._lift(end.point.x) if end.point.image is None else end.point
+    new = run._replace(
+        state=loop.without_momentum(method, run.state._replace(x=point)),
+        value=(end.f + end.penalty).astype(run.value.dtype),
+        penalty=end.penalty,
+        search=run.search._replace(at_rest=jnp.asarray(True)),
+        guarantee=guarantee.frozen(run.guarantee),
+    )
+    gradients = end.number * (problem.f._traits.has_edges and problem.f._costly_secant)
+    calls = dict.fromkeys(("f", "psi", "prox"), end.number)
+    return vectors.where(end.is_accepted, new, run).spend(end.is_accepted, grad=gradients, **calls)

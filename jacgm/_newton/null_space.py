@@ -1,0 +1,121 @@
+"""The null space of f's Hessian, along which the penalty alone decides x.
+
+A penalty below the Hessian's rounding is lost in the Newton system, though it makes x unique. Its
+slope along a null direction still shows that x is not optimal. The next step then minimises
+Psi(x + d) subject to H d = 0, by one pass of the method of multipliers:
+
+    d = argmin  <y, d> + <d, H d> / 2 + boost Psi(x + d),    y += H d
+
+That is the ordinary model, with the multiplier y for f's gradient, and a boost so large that the
+penalty is resolved. So the ordinary Newton solve serves, for any penalty.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jacgm._linalg import vectors
+from jacgm._newton.model import MARGIN, ActiveSet, Model
+from jacgm._newton.records import Goal, Outcome, Report, WeakSlope
+from jacgm._transforms.control import row
+
+# A pass gains about five digits, and one more confirms it. More than this are cycling on rounding.
+_MOST_PASSES = 8
+
+
+class State(NamedTuple):
+    """The method of multipliers, between Newton steps.
+
+    Attributes:
+        is_due: whether the next step is one of its passes.
+        slope: the one that began it.
+        error: the relative length of its last pass, plus those of all steps since.
+    """
+
+    is_due: Array
+    multiplier: Array
+    slope: WeakSlope
+    error: Array
+    passes: Array
+
+
+def begin(size: int, zero: Array) -> State:
+    """The state before any step."""
+    slope = WeakSlope(zero, zero, zero)
+    return State(jnp.asarray(False), jnp.full(size, zero), slope, zero + jnp.inf, jnp.int32(0))
+
+
+def _resolved(model: Model) -> float:
+    """A curvature that keeps a quarter of its digits beside a unit diagonal."""
+    return (MARGIN**2 * model.eps) ** 0.75
+
+
+def weak_slope(model: Model, active: ActiveSet, p: Array) -> WeakSlope:
+    """The penalty's slope s along a random null direction p, if the penalty needs a boost there.
+
+    The error is the cosine of s and p, times the root of the number of entries, as p is only one of
+    the directions. The penalty's curvature is taken as ‖s‖ / ‖x‖, which it is for a ridge. That and
+    D are averaged over the entries of p.
+    """
+    D, is_penalised = model.diagonal, abs(active.slope) > MARGIN * active.slope_error
+    s, weights = is_penalised * active.slope, is_penalised * D * p**2
+    terms = [s * p, s**2 / D, D * p**2, is_penalised, weights]
+    along, s_square, p_square, count, total, of_D, of_s, of_x = vectors.reduce(
+        terms + [weights * v**2 for v in (D, s, active.z)]
+    )
+    above = row([along**2 * count * total, of_D * of_x, of_D], D.dtype)
+    below = row([s_square * p_square**2, total * of_s, total], D.dtype)
+    error, ratio, diagonal = jnp.sqrt(above / below)
+    boost = _resolved(model) * ratio
+    # Conjugate gradients give p only half its digits.
+    is_seen = (error > MARGIN**2 * model.eps**0.5) & (boost > 1)
+    return WeakSlope(jnp.where(is_seen, error, 0), boost, diagonal)
+
+
+def adapted(state: State, model: Model, goal: Goal) -> tuple[Model, Goal]:
+    """The model and the goal of a pass if one is due, and else those given."""
+    # A diagonal that is as even as the penalty keeps the null space well conditioned.
+    of_pass = {
+        "boost": state.slope.boost,
+        "gradient": state.multiplier,
+        "diagonal": jnp.maximum(model.diagonal, state.slope.diagonal),
+    }
+    chosen = vectors.where(state.is_due, of_pass, {name: getattr(model, name) for name in of_pass})
+    exact = Goal(False, tol=goal.tol, x_square=goal.x_square, singular_curvature=_resolved(model))
+    return model.replace(**chosen), vectors.where(state.is_due, exact, goal)
+
+
+def qualified(state: State, report: Report, tol: Array, may_step: bool) -> tuple[Report, Array]:
+    """The report with what the null space may hide, and whether a pass is wanted.
+
+    Once a weak slope has been seen, x is optimal only if a pass has confirmed it. A pass ignores
+    f's gradient, so it is itself no evidence for termination.
+    """
+    is_plain, is_unconfirmed = ~state.is_due, state.error > tol / 2
+    is_open = is_plain & is_unconfirmed & ((report.weak_slope.error > 0) | (state.passes > 0))
+    wants_pass = is_open & (state.passes < _MOST_PASSES) & may_step
+    report = report._replace(
+        is_reliable=report.is_reliable & is_plain & ~wants_pass,
+        is_unbounded=report.is_unbounded & is_plain & is_unconfirmed,
+        unresolved_error=report.unresolved_error + is_open * report.weak_slope.error,
+    )
+    return report, wants_pass
+
+
+def following(state: State, outcome: Outcome, error: Array, tol: Array, is_due: Array) -> State:
+    """The state after a step whose relative length is `error`.
+
+    The rounding of H d lies partly in the null space, where y must have no part. So y starts anew
+    after a long pass.
+    """
+    step, report = outcome.step, outcome.report
+    multiplier = (error**2 < tol) * (step.gradient + step.change)
+    of_pass = jnp.where(report.is_reliable & ~report.is_unbounded, error, jnp.inf)
+    return State(
+        is_due,
+        jnp.where(state.is_due, multiplier, state.multiplier),
+        vectors.where(is_due & (state.passes == 0), report.weak_slope, state.slope),
+        jnp.where(state.is_due, of_pass, state.error + error),
+        state.passes + state.is_due,
+    )

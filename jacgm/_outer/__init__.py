@@ -1,0 +1,1 @@
+"""The outer loop around ACGM: scaling, Newton steps and termination. See docs/algorithm.md."""
