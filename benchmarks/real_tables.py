@@ -6,8 +6,7 @@ import statistics
 from collections import Counter
 from functools import partial
 
-from benchmarks import harness, peers, solves, tables
-from benchmarks.regression import ACCURACY
+from benchmarks import harness, peers, solves, sweep, tables
 
 # Tables are padded to these, so that few programs are compiled.
 WIDTHS = (16, tables.MAX_COLUMNS, 256, tables.MAX_WIDE)
@@ -22,10 +21,10 @@ def padded_shape(fit):
 def judge(fit, form, padded=True, verbose=False):
     """jacgm's verdict on one fit: "right", "false" or "failed"."""
     result = solves.solve(fit, form, padded_shape(fit) if padded else None)
-    excess = fit.excess(result.x)
-    verdict = result.verdict(excess <= ACCURACY[fit.precision])
+    verdict = result.verdict(sweep.is_right(fit, result.x))
     if verbose and verdict != "right":
-        print(f"{verdict}: {fit.name} {fit.precision} {form}: {result}, excess {excess:.1e}")
+        off = f"excess {fit.excess(result.x):.1e}, error {fit.error(result.x):.1e}"
+        print(f"{verdict}: {fit.name} {fit.precision} {form}: {result}, {off}")
     return verdict
 
 
@@ -42,7 +41,7 @@ def race(fits):
     for fit in list({tables.data_set(fit): fit for fit in fits}.values())[:RACERS]:
         ours, theirs = solves.runner(fit, "loss"), partial(peers.solve, peers.glum(fit), fit)
         result, glum_right = ours(), fit.excess(theirs()) <= PEER_ACCURACY
-        verdict = result.verdict(fit.excess(result.x) <= ACCURACY["float64"])
+        verdict = result.verdict(sweep.is_right(fit, result.x))
         times = harness.race({"jacgm": ours, "glum": theirs}, rounds=5)
         ratio = times["glum"] / times["jacgm"]
         ratios += [(ratio, verdict)] * glum_right

@@ -25,11 +25,16 @@ class Trial(NamedTuple):
         return f"{self.verdict}: {problem.name} {self.form}: {facts}"
 
 
+def is_right(problem, x):
+    """Whether F is near its minimum, and x near the minimiser if that is unique."""
+    is_near = not problem.unique or problem.error(x) <= SLACK * planted.TOL[problem.precision]
+    return is_near and problem.excess(x) <= ACCURACY[problem.precision]
+
+
 def judge(problem, form):
     result = solves.solve(problem, form)
     error, excess = problem.error(result.x), problem.excess(result.x)
-    near = not problem.unique or error <= SLACK * planted.TOL[problem.precision]
-    verdict = result.verdict(near and excess <= ACCURACY[problem.precision])
+    verdict = result.verdict(is_right(problem, result.x))
     return Trial(problem, form, result, error, excess, verdict)
 
 

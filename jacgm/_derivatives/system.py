@@ -149,7 +149,11 @@ def _balance(
 def solve_fixed_point_system(
     problem: Problem, site: Site, P: Map, H: Map, r: Array, moved: Array, limits: Limits
 ) -> Array:
-    """Solve (I - P + P T H) dx = r. `moved` is any sum over the tangents that gave r."""
+    """Solve (I - P + P T H) dx = r.
+
+    `moved` is any scalar that depends on all the tangents that gave r: a failure's NaN reaches them
+    through it.
+    """
 
     def solver(transposed: bool) -> Solver:
         respond = functools.partial(_respond, transposed=transposed)

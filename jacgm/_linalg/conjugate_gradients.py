@@ -37,6 +37,7 @@ class Iterate(NamedTuple):
         least_square: the least that any method could reach with these products, as MINRES does.
             It bounds the part of b that lies in the null space.
         length_square, energy: the squared length of the step, and <w, S w>.
+        curvature: that along the step, which the flattest directions dominate; 1 at the start.
         least_curvature: along any one search direction so far.
         marks: how many entries of the step are marked.
         met_null: whether the last direction was null, or curved downwards. The step has followed
@@ -52,15 +53,11 @@ class Iterate(NamedTuple):
     least_square: Array
     length_square: Array
     energy: Array
+    curvature: Array
     least_curvature: Array
     marks: Array
     met_null: Array
     products: Array
-
-    @property
-    def curvature(self) -> Array:
-        """That along the step, which the flattest directions dominate; 1 at the start."""
-        return jnp.where(self.length_square > 0, self.energy / self.length_square, 1)
 
 
 def conjugate_gradients(
@@ -88,16 +85,14 @@ def conjugate_gradients(
         product, change, image = system.apply(it.direction)
         energy, length_square = dots((it.direction, product), (change, diagonal * change))
         least_energy = system.floor * length_square
-        alpha, met_null = (
-            ratio(it.square, jnp.maximum(energy, least_energy)),
-            energy <= least_energy,
-        )
+        alpha = ratio(it.square, jnp.maximum(energy, least_energy))
         step, residual = it.step + alpha * change, it.residual - alpha * product
         descent, terms = precondition(residual)
         square, step_square, marks = reduce([terms, diagonal * step**2, mark(step)])
-        beta, shrinkage, curvature = row([square, it.least_square, energy], b.dtype) / row(
-            [it.square, it.least_square + square, length_square], b.dtype
-        )
+        step_energy = it.energy + alpha * it.square
+        above = row([square, it.least_square, step_energy, energy], b.dtype)
+        below = row([it.square, it.least_square + square, step_square, length_square], b.dtype)
+        beta, shrinkage, of_step, of_direction = above / below
         return Iterate(
             step,
             it.image if image is None else it.image + alpha * image,
@@ -107,10 +102,11 @@ def conjugate_gradients(
             square,
             shrinkage * square,
             step_square,
-            it.energy + alpha * it.square,
-            jnp.minimum(it.least_curvature, jnp.where(length_square > 0, curvature, 1)),
+            step_energy,
+            jnp.where(step_square > 0, of_step, 1),
+            jnp.minimum(it.least_curvature, jnp.where(length_square > 0, of_direction, 1)),
             marks,
-            met_null,
+            energy <= least_energy,
             it.products + 1,
         )
 
@@ -120,7 +116,8 @@ def conjugate_gradients(
     descent, terms = precondition(b)
     (square,) = reduce([terms])
     origin, zero = jnp.zeros_like(b), jnp.zeros_like(square)
-    scalars = square, square, square, zero, zero, zero + 1, zero, jnp.asarray(False), jnp.int32(0)
+    one, no = zero + 1, jnp.asarray(False)
+    scalars = square, square, square, zero, zero, one, one, zero, no, jnp.int32(0)
     return packed_loop(
         continues, improve, Iterate(origin, origin, b, descent, *scalars), *limits, uneven=True
     )

@@ -26,7 +26,8 @@ class _State(NamedTuple):
 
     Attributes:
         move, change: from x, and what that adds to the gradient.
-        is_free, inputs: the entries that are off their kinks; and inputs that hold the others.
+        is_free, inputs: the entries that are off their kinks; and inputs to the prox that it maps
+            to the kinks of the others.
         was_cut: whether the last step ended at a kink, so that those entries are held.
         horizon: a kink counts as met within this many times the way to the nearest. The first
             active set may have far too many entries, so it doubles until a step is whole.
@@ -80,8 +81,8 @@ def _one_pass(model: Model, H: Array, s: _State) -> _State:
     active = model.active_set(v, as_matrix=True)
     start = active.z - model.x
     force = -(model.gradient + matmul(H, start) + active.slope)
-    step, report, is_damped = direct.solve(model, active, force, H, s.damping)
-    step = jnp.where(is_damped, step, 0)
+    step, report, is_definite = direct.solve(model, active, force, H, s.damping)
+    step = jnp.where(is_definite, step, 0)
 
     reach, inputs = model.kinks(active.z, step)
     lengths = model.diagonal * (start**2 + step**2)
@@ -103,11 +104,11 @@ def _one_pass(model: Model, H: Array, s: _State) -> _State:
         is_free=active.is_free & ~is_hit,
         inputs=jnp.where(is_hit, inputs, v),
         was_cut=share < 1,
-        horizon=s.horizon * jnp.where(share < 1, 2, ~is_damped),
-        damping=s.damping * jnp.where(is_damped, 1, DAMPING_GROWTH),
+        horizon=s.horizon * jnp.where(share < 1, 2, ~is_definite),
+        damping=s.damping * jnp.where(is_definite, 1, DAMPING_GROWTH),
         gain=s.gain + share * gain,
         report=report._replace(is_reliable=report.is_reliable & s.report.is_reliable),
-        is_finished=is_damped & (share == 1) & (entering == 0),
+        is_finished=is_definite & (share == 1) & (entering == 0),
         passes=s.passes + 1,
     )
 

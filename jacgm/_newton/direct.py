@@ -70,15 +70,15 @@ def solve(
     is_definite, zero = jnp.isfinite(square + response), jnp.zeros_like(square)
     return once(
         is_definite & (damping**2 * response > model.eps),
-        lambda _: _beside_null_space(model, active, system, b, both),
+        lambda _: _solve_if_singular(model, active, system, b, both),
         (system.step_of(both[:, 0]), Report.regular(~no, zero), is_definite),
     )
 
 
-def _beside_null_space(
+def _solve_if_singular(
     model: Model, active: ActiveSet, system: _System, b: Array, both: Array
 ) -> tuple[Array, Report, Array]:
-    """The same, from `both` of b and the probe over M, where the system may be singular."""
+    """The same, where the system may be singular. `both` is [b, probe] / M, and tk is t^k b / M."""
     powers, damping = [both.T], system.damping
     for _ in range(3):
         powers.append(damping * system.inverse(powers[-1].T).T)
@@ -97,7 +97,9 @@ def _beside_null_space(
         is_singular=is_singular,
         is_unbounded=is_sloped & (4 * null > whole),
         unresolved_error=jnp.zeros_like(null),
-        weak_slope=null_space.weak_slope(model, active, (16 * after > before) * p),
+        weak_slope=null_space.weak_slope(
+            model, active, (16 * after > before) * p, is_factored=True
+        ),
     )
     return system.step_of(w), report, ~_follows_data_rounding(model, system, w, Mw, b, rounding)
 

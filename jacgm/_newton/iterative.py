@@ -1,9 +1,9 @@
 """The Newton system on one active set, solved by conjugate gradients with products of the Hessian.
 
-A force has almost no part along a direction of low curvature, so its solve would not show one. Near
-a solution a faint random force is therefore added, the probe. What that finds is kept for as long
-as the active set stays the same. A solve costs too much to repeat at each kink, so the step crosses
-them, and the line search projects it.
+The right side, or force, has almost no part along a direction of low curvature, so its solve would
+not show one. Near a solution a faint random force is therefore added, the probe. What that finds is
+kept for as long as the active set stays the same. A solve costs too much to repeat at each kink, so
+the step crosses them, which its `marks` count, and the line search projects it.
 """
 
 from typing import NamedTuple
@@ -69,7 +69,7 @@ class _Stop(NamedTuple):
 
     Attributes:
         may_factor: whether an ill-conditioned system may be left to a factorisation.
-        probes, probe_square, free: whether there is a probe; its squared length; its free entries.
+        probes, probe_square, free: whether there is a probe; its square in each entry; how many.
         floor: the squared residual that is rounding, or is enough in any case.
         curvature: the least that the active set is assumed to have, off its null space.
     """
@@ -93,7 +93,7 @@ class _Stop(NamedTuple):
 
     def is_probed(self, it: Iterate) -> Array:
         """The residual is small enough to reveal a null direction 999 times in 1,000."""
-        return it.met_null | (self.free * it.least_square <= _UNLUCKY**2 * self.probe_square / 3)
+        return it.met_null | (it.least_square <= _UNLUCKY**2 * self.probe_square / 3)
 
     def is_unfinished(self, it: Iterate) -> Array:
         """There is more to do, the budget allows it, and factoring would not be cheaper."""
@@ -115,18 +115,18 @@ def solve(
     gradient, reduced = model.gradient + model.times(active.z - model.x), system(model, active)
     force, D = -(gradient + active.slope), reduced.diagonal
     stop, known = _plan(model, active, force, goal, budget, known)
-    probe = jnp.sqrt(stop.probe_square / stop.free * D) * vectors.irregular(D.shape, D.dtype)
+    probe = jnp.sqrt(stop.probe_square * D) * vectors.irregular(D.shape, D.dtype)
     b, marks = right_side(model, active, force + probe), lambda d: model.kinks(active.z, d)[0] < 1
     it = conjugate_gradients(reduced, b, lambda it, stop: stop.is_unfinished(it), stop, mark=marks)
 
     least = jnp.where(it.met_null, 0, jnp.minimum(it.curvature, it.least_curvature))
-    slope = null_space.weak_slope(model, active, it.met_null * it.step)
+    slope = null_space.weak_slope(model, active, it.met_null * it.step, is_factored=False)
     probed = Probe(known.signature, stop.is_probed(it), least, slope)
     known = vectors.where(stop.probes, probed, known)
     # Where the curvature is low, the response to the probe swamps the step.
     is_swamped = stop.probes & (least < ILL_CONDITIONED)
-    move, gain = vectors.where(is_swamped, (0, 0), (it.step, it.energy))
-    step = Step(active.z, move, gradient, it.image, gain, crosses_kinks=it.marks > 0)
+    move, change, gain = vectors.where(is_swamped, (0, 0, 0), (it.step, it.image, it.energy))
+    step = Step(active.z, move, gradient, change, gain, crosses_kinks=it.marks > 0)
     runs_off = (it.length_square >= goal.max_square) & (it.curvature < model.eps**0.5)
     report = Report(
         is_reliable=jnp.where(goal.certifies, known.is_complete & ~is_swamped, stop.is_solved(it)),
@@ -145,9 +145,9 @@ def _unresolved_error(
     model: Model, active: ActiveSet, step: Step, it: Iterate, stop: _Stop, known: Probe
 ) -> Array:
     """What is left of the force, on the active set and off it, over the least curvature and x."""
-    error, gradient = MARGIN * model.gradient_error(1), step.gradient + step.change
+    error, gradient = MARGIN * model.gradient_error(1), step.gradient + it.image
     entering = model.entering(active, active.z + it.step, gradient, error) / model.steps
-    left = it.square + stop.floor + stop.probe_square
+    left = it.square + stop.floor + stop.free * stop.probe_square
     left += vectors.reduce([entering**2 / system(model, active).diagonal])[0]
     least = vectors.positive_or(known.least_curvature, stop.goal.singular_curvature)
     return jnp.sqrt(vectors.ratio(left, jnp.minimum(it.curvature, least) ** 2 * stop.goal.x_square))
@@ -160,7 +160,7 @@ def _plan(
     D, x_square = system(model, active).diagonal, goal.x_square
     known, count, moving = _known_without_probe(model, active, D, known)
     curvature = vectors.positive_or(known.least_curvature, goal.singular_curvature)
-    # The rounding of a linear model's image has a part along a direction only as far as it curves.
+    # Rounding in A x reaches the gradient through A^T, so it scales with the curvature's root.
     errors = (model.gradient_error(v) for v in (1, curvature if model.at.f._columns else 1))
     square, rounding, floor = vectors.reduce(
         [right_side(model, active, force) ** 2 / D],
@@ -171,16 +171,15 @@ def _plan(
     # So faint that the response to it is within tol, unless the active set is ill-conditioned.
     faint = (_SHARE_OF_TOL * ILL_CONDITIONED) ** 2 * jnp.maximum(goal.tol**2 * x_square, square)
     may_factor = (moving <= MOST_FACTORED) & (budget.factorisations > 0)
-    probe = probes, probes * faint, jnp.maximum(count, 1)
+    probe = probes, probes * faint / jnp.maximum(count, 1), count
     return _Stop(goal, budget, may_factor, *probe, floor + goal.residual_square, curvature), known
 
 
 def _known_without_probe(
     model: Model, active: ActiveSet, D: Array, old: Probe
 ) -> tuple[Probe, Array, Array]:
-    """The last probe if it was on this active set, or a bound that follows from the problem.
-
-    Also how many entries are free, and how many move.
+    """A bound that follows from the problem, or else the last probe, complete only if it was on
+    this active set. Also how many entries are free, and how many move.
     """
     f, is_free = model.at.f, active.is_free
     # A convex f adds to the penalty's curvature. After centring, a lone intercept is on its own.

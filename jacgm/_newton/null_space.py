@@ -29,7 +29,7 @@ class State(NamedTuple):
 
     Attributes:
         is_due: whether the next step is one of its passes.
-        slope: the one that began it.
+        slope: the one that set the boost.
         error: the relative length of its last pass, plus those of all steps since.
     """
 
@@ -46,28 +46,33 @@ def begin(size: int, zero: Array) -> State:
     return State(jnp.asarray(False), jnp.full(size, zero), slope, zero + jnp.inf, jnp.int32(0))
 
 
-def _resolved(model: Model) -> float:
+def _resolvable_curvature(model: Model) -> float:
     """A curvature that keeps a quarter of its digits beside a unit diagonal."""
     return (MARGIN**2 * model.eps) ** 0.75
 
 
-def weak_slope(model: Model, active: ActiveSet, p: Array) -> WeakSlope:
+def weak_slope(model: Model, active: ActiveSet, p: Array, is_factored: bool) -> WeakSlope:
     """The penalty's slope s along a random null direction p, if the penalty needs a boost there.
 
-    The error is the cosine of s and p, times the root of the number of entries, as p is only one of
-    the directions. The penalty's curvature is taken as ‖s‖ / ‖x‖, which it is for a ridge. That and
-    D are averaged over the entries of p.
+    The error is the cosine of s and p's penalised part, times the root of the number of entries, as
+    p is only one of the directions.
+
+    The boost lifts the penalty's curvature, taken as ‖s‖ / ‖x‖ as for a ridge, to a resolvable
+    share of the mean D on the entries of p. Too large a boost swamps the small columns, so a
+    factored solve takes about the geometric mean, and raises the boost if a pass shows it too
+    small. Conjugate gradients would not show that, so they take the root mean square.
     """
     D, is_penalised = model.diagonal, abs(active.slope) > MARGIN * active.slope_error
+    order = 1 / 32 if is_factored else 2  # of the power mean; 0 would be the geometric one
     s, weights = is_penalised * active.slope, is_penalised * D * p**2
     terms = [s * p, s**2 / D, D * p**2, is_penalised, weights]
     along, s_square, p_square, count, total, of_D, of_s, of_x = vectors.reduce(
-        terms + [weights * v**2 for v in (D, s, active.z)]
+        terms + [weights * v for v in (D**order, s**2, active.z**2)]
     )
-    above = row([along**2 * count * total, of_D * of_x, of_D], D.dtype)
-    below = row([s_square * p_square**2, total * of_s, total], D.dtype)
-    error, ratio, diagonal = jnp.sqrt(above / below)
-    boost = _resolved(model) * ratio
+    above = row([along**2 * count * total, of_x, of_D], D.dtype)
+    ratios = above / row([s_square * p_square**2, of_s, total], D.dtype)
+    error, x_over_s, diagonal = ratios ** jnp.array([0.5, 0.5, 1 / order], D.dtype)
+    boost = _resolvable_curvature(model) * diagonal * x_over_s
     # Conjugate gradients give p only half its digits.
     is_seen = (error > MARGIN**2 * model.eps**0.5) & (boost > 1)
     return WeakSlope(jnp.where(is_seen, error, 0), boost, diagonal)
@@ -82,11 +87,13 @@ def adapted(state: State, model: Model, goal: Goal) -> tuple[Model, Goal]:
         "diagonal": jnp.maximum(model.diagonal, state.slope.diagonal),
     }
     chosen = vectors.where(state.is_due, of_pass, {name: getattr(model, name) for name in of_pass})
-    exact = Goal(False, tol=goal.tol, x_square=goal.x_square, singular_curvature=_resolved(model))
+    exact = Goal(
+        False, tol=goal.tol, x_square=goal.x_square, singular_curvature=_resolvable_curvature(model)
+    )
     return model.replace(**chosen), vectors.where(state.is_due, exact, goal)
 
 
-def qualified(state: State, report: Report, tol: Array, may_step: bool) -> tuple[Report, Array]:
+def amend_report(state: State, report: Report, tol: Array, may_step: bool) -> tuple[Report, Array]:
     """The report with what the null space may hide, and whether a pass is wanted.
 
     Once a weak slope has been seen, x is optimal only if a pass has confirmed it. A pass ignores
@@ -95,15 +102,17 @@ def qualified(state: State, report: Report, tol: Array, may_step: bool) -> tuple
     is_plain, is_unconfirmed = ~state.is_due, state.error > tol / 2
     is_open = is_plain & is_unconfirmed & ((report.weak_slope.error > 0) | (state.passes > 0))
     wants_pass = is_open & (state.passes < _MOST_PASSES) & may_step
+    # With no passes left, the last one's length is the best measure of what remains.
+    hidden = jnp.where(state.passes < _MOST_PASSES, report.weak_slope.error, state.error)
     report = report._replace(
         is_reliable=report.is_reliable & is_plain & ~wants_pass,
         is_unbounded=report.is_unbounded & is_plain & is_unconfirmed,
-        unresolved_error=report.unresolved_error + is_open * report.weak_slope.error,
+        unresolved_error=report.unresolved_error + jnp.where(is_open, hidden, 0),
     )
     return report, wants_pass
 
 
-def following(state: State, outcome: Outcome, error: Array, tol: Array, is_due: Array) -> State:
+def update(state: State, outcome: Outcome, error: Array, tol: Array, is_due: Array) -> State:
     """The state after a step whose relative length is `error`.
 
     The rounding of H d lies partly in the null space, where y must have no part. So y starts anew
@@ -112,10 +121,14 @@ def following(state: State, outcome: Outcome, error: Array, tol: Array, is_due: 
     step, report = outcome.step, outcome.report
     multiplier = (error**2 < tol) * (step.gradient + step.change)
     of_pass = jnp.where(report.is_reliable & ~report.is_unbounded, error, jnp.inf)
+    # The first slope sets the boost. One that a factored pass leaves unresolved raises it.
+    is_unresolved = outcome.is_factored & (report.weak_slope.error > 0)
+    is_new = jnp.where(state.is_due, is_unresolved, is_due & (state.passes == 0))
+    boost = report.weak_slope.boost * jnp.where(state.is_due, state.slope.boost, 1)
     return State(
         is_due,
         jnp.where(state.is_due, multiplier, state.multiplier),
-        vectors.where(is_due & (state.passes == 0), report.weak_slope, state.slope),
+        vectors.where(is_new, report.weak_slope._replace(boost=boost), state.slope),
         jnp.where(state.is_due, of_pass, state.error + error),
         state.passes + state.is_due,
     )

@@ -1,7 +1,8 @@
 """What a Newton solve is asked for, and what it answers.
 
 Lengths are squared, and scaled by the diagonal D of the Hessian: Σ D d² for a step d, and Σ r² / D
-for a force r. Curvatures are relative to D.
+for a force r. A force is minus a gradient: a right side of the Newton system. Curvatures are
+relative to D.
 """
 
 import math
@@ -56,7 +57,7 @@ class Step(NamedTuple):
 
     Attributes:
         gradient, change: that of the model's quadratic at the start, and what the move adds to it.
-        gain: about twice the fall in F that the model predicts.
+        gain: the squared Newton decrement: twice the fall in the model from the start.
         crosses_kinks: whether the move ignores kinks, at which the line search must stop entries.
     """
 

@@ -63,7 +63,7 @@ class Columns(NamedTuple):
         weights = weights.mean(range(1, weights.ndim))
         mass = vectors.add_up(weights)
         weights /= vectors.positive_or(mass)
-        # Not a constant 0, or XLA would keep a squared copy of the matrix from round to round.
+        # Not a constant 0, or XLA would keep a squared copy of the matrix between outer iterations.
         mean = jnp.full(self.A.shape[1], 0 * mass)
         if centre:
             mean = self.A.adjoint(weights, mean)

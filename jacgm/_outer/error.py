@@ -23,7 +23,8 @@ class Norms:
 
     Attributes:
         plain, scaled, minor: the square of x in each.
-        least: the least squared scaled length of an even error that is as large as x in one.
+        least: the smallest of the three, with the plain one converted to the scaled norm. A scaled
+            error of tol times its root, spread evenly over the entries, is within tol in all three.
         count: how many entries have a size.
         is_zero_optimal: whether the test at 0 has found it a minimiser.
     """
@@ -32,11 +33,11 @@ class Norms:
         x, D = vectors.ravel(model.at.point.x), model.diagonal
         is_minor = model.is_coefficient() if model.at.f.intercept else D * x**2 < model.largest_term
         self.weights, sizes = (1, D, jnp.where(is_minor, D, 0)), jnp.abs(x) + origin
-        self.plain, self.scaled, self.minor, self.count, compliance, origins = vectors.reduce(
+        self.plain, self.scaled, self.minor, self.count, inverse_trace, origins = vectors.reduce(
             [*(w * sizes**2 for w in self.weights), sizes > 0, (sizes > 0) / D, origin]
         )
         self.is_zero_optimal = origins > 0
-        as_plain = ratio(self.count * self.plain, compliance)
+        as_plain = ratio(self.count * self.plain, inverse_trace)
         self.least = jnp.minimum(vectors.positive_or(self.minor, self.scaled), as_plain)
 
 
@@ -45,9 +46,9 @@ class Error(NamedTuple):
 
     Attributes:
         scaled, minor: the relative error in those norms.
-        by_gain: that of an error with unit curvature which would cost F as much as the step gains.
+        by_gain: the one that the Newton decrement implies, if the scaled curvature is 1.
         overall: the larger of the plain and the scaled one, plus what the step cannot show.
-        plain_square, scaled_square: the squared length of the step in the first two norms.
+        centred_square, scaled_square: the squared length of the step, after centring, and scaled.
         is_outward: whether it leads away from 0.
         pulled: how many entries it moves that have a gradient.
     """
@@ -56,7 +57,7 @@ class Error(NamedTuple):
     minor: Array
     by_gain: Array
     overall: Array
-    plain_square: Array
+    centred_square: Array
     scaled_square: Array
     is_outward: Array
     pulled: Array

@@ -24,7 +24,7 @@ class History(NamedTuple):
     Attributes:
         checks: how many there were.
         ceiling: the highest F that is no worse than the start's.
-        floor: an F below what the first iterations can account for, by half the digits.
+        floor: F counts as unbounded below this: F - |F| - its first fall / sqrt(eps), at first.
         lowest, records: the lowest F; and the lowest residual, gradient mapping and L.
         stalls: outer iterations in a row that lowered none of those, nor worked in the null space.
         residual, penalty, step_square, gain: at the last one.
@@ -68,12 +68,12 @@ def at_start(old: History, model: Model, run: Run, settings: Settings) -> Histor
     return old._replace(checks=old.checks + 1, lowest=value, ceiling=highest.astype(value.dtype))
 
 
-def following(old: History, run: Run, found: Evidence) -> History:
+def update(old: History, run: Run, found: Evidence) -> History:
     """The history after a later check."""
     model, error = found.model, found.error
     value, rounding = model.at.value + run.penalty, model.value_error(run.penalty)
     gain, is_unbounded = found.newton.step.gain, found.newton.report.is_unbounded
-    # Progress is a record by half. L swings by a factor of r_u for no reason, but not twice.
+    # Progress is to halve a measure's lowest value, which one backtrack that doubles L cannot do.
     measures = error.residual, run.state.L * run.last_step.length, run.state.L
     are_records = [new < record / 2 for new, record in zip(measures, old.records, strict=True)]
     has_progressed = functools.reduce(jnp.logical_or, are_records, value < old.lowest - rounding)
@@ -88,7 +88,7 @@ def following(old: History, run: Run, found: Evidence) -> History:
         stalls=jnp.where(has_progressed | found.is_in_null_space, 0, old.stalls + 1),
         residual=error.residual,
         penalty=run.penalty,
-        step_square=error.plain_square,
+        step_square=error.centred_square,
         gain=gain,
         tail_steps=_tail_steps(old, run.penalty, error, gain, rounding),
         was_unbounded=old.was_unbounded | is_unbounded,
@@ -99,9 +99,9 @@ def following(old: History, run: Run, found: Evidence) -> History:
 def _tail_steps(old: History, penalty: Array, error: Error, gain: Array, rounding: Array) -> Array:
     """Count a step that leads outwards, keeps its length and loses its gain."""
     # A penalty that grows along the way will end it.
-    is_level = penalty <= old.penalty * (1 + default_tolerance(vectors.epsilon(penalty)))
-    on_tail = error.is_outward & is_level & (gain < _GAIN_KEPT * old.gain)
-    on_tail &= error.plain_square > _LENGTH_KEPT**2 * old.step_square
+    is_penalty_steady = penalty <= old.penalty * (1 + default_tolerance(vectors.epsilon(penalty)))
+    on_tail = error.is_outward & is_penalty_steady & (gain < _GAIN_KEPT * old.gain)
+    on_tail &= error.centred_square > _LENGTH_KEPT**2 * old.step_square
     # Once there are enough, each other step takes one back, unless rounding hides its gain.
     kept = jnp.where(old.tail_steps >= TAIL_STEPS, old.tail_steps - (gain > rounding), 0)
     return jnp.where(on_tail, jnp.minimum(old.tail_steps + 1, 2 * TAIL_STEPS), kept)

@@ -151,10 +151,10 @@ def _iterate(c: _Constants, psi: Penalty, old: _State) -> _State:
     if settings.newton:
         run, share = _take_step(c, problem, run, found, seen)
 
-    # The guarantee is earned in the first metric alone, and is stated for the Euclidean one.
-    worth = jnp.where(_hints.are_inexact(run.hints), 0, 1 / metric.stretch)
-    first = run._replace(guarantee=vectors.scale(worth, run.guarantee)), old.schedule
-    plan = schedule.following(old.schedule, settings, run, found, seen, share)
+    # A_k holds for the first metric alone and an exact prox. It is reported for the Euclidean norm.
+    factor = jnp.where(_hints.are_inexact(run.hints), 0, 1 / metric.stretch)
+    first = run._replace(guarantee=vectors.scale(factor, run.guarantee)), old.schedule
+    plan = schedule.update(old.schedule, settings, run, found, seen, share)
     later = scaling.rescaled(run) if settings.rescale else run, plan
     run, plan = vectors.where(seen.checks == 1, first, later)
     problem, method = scaling.in_metric(problem, c.method, metric)
@@ -193,6 +193,8 @@ def _take_step(
     is_last = (run.status == Status.CONVERGED) & (seen.residual > _LAST_STEP_SHARE * c.settings.tol)
     wanted = (seen.checks > 1) & ((run.status == RUNNING) | is_last)
     wanted &= (run.iterations < c.settings.max_iter) & (found.error.scaled_square < jnp.inf)
+    # Only the damping sets the length of a step along a weak slope, so that is left to a pass.
+    wanted &= ~(found.is_in_null_space & found.newton.report.is_unbounded)
     length = jnp.where(wanted, found.error.scaled, 0)
     end = line_search.search(problem, run, found.step_model, found.newton.step, length)
     return line_search.moved(problem, c.method, run, end), end.share * end.is_accepted

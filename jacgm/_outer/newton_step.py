@@ -65,7 +65,7 @@ def find(
     else:
         newton, probe = _by_travel(own, old.x, run), old.probe
 
-    report, wants_pass = null_space.qualified(null, newton.report, settings.tol, settings.newton)
+    report, wants_pass = null_space.amend_report(null, newton.report, settings.tol, settings.newton)
     error = estimate(model, norms, newton.step, report.unresolved_error + _is_other_f(model, run))
     # A pass in the null space waits until x has settled off it.
     settled = jnp.maximum(model.value_error(run.penalty), settings.tol**2 * norms.least)
@@ -73,7 +73,7 @@ def find(
     factoring = 0 if model.is_small else newton.is_factored * solve.factoring_cost(model)
     memory = old._replace(
         probe=probe,
-        null_space=null_space.following(null, newton, error.residual, settings.tol, is_due),
+        null_space=null_space.update(null, newton, error.residual, settings.tol, is_due),
         x=None if old.x is None else model.user_x,
         products=old.products + newton.products + factoring,
     )

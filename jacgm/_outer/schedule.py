@@ -21,7 +21,7 @@ _PATIENCE = 8
 # ACGM waits for that at most this many times as long; less if a factored solve can find it.
 _LONGEST_WAIT, _LONGEST_WAIT_IF_FACTORED = 8, 2
 # Without Newton steps, it runs for the iterations so far over this, which bounds the waste.
-_SHARE_OF_ITERATIONS = 4
+_RUN_DIVISOR = 4
 # A step is shorter than the error by the condition number, so it must be well within tol.
 _SHARE_OF_TOL = 0.03
 # The support shows once the steps have fallen by this factor.
@@ -42,13 +42,13 @@ def begin(settings: Settings) -> Schedule:
     return Schedule(jnp.int32(_PATIENCE), _SHARE_OF_TOL * settings.tol)
 
 
-def following(
+def update(
     old: Schedule, settings: Settings, run: Run, found: Evidence, history: History, share: Array
 ) -> Schedule:
     """The schedule after a Newton step, of which the line search took a `share`.
 
-    After a whole step ACGM only checks the active set, or not at all while factored steps make
-    progress. It smooths a factored step that was cut. After any other, its patience doubles.
+    The patience is 0 after a whole step that was factored and made progress, and 1 after any other
+    whole step. After a cut step it is `_PATIENCE` in the first case, and doubles otherwise.
     """
     newton = found.newton
     doubled = jnp.clip(2 * old.patience, _PATIENCE, jnp.maximum(run.iterations, _PATIENCE))
@@ -84,8 +84,8 @@ def advance(
     """One run of ACGM. `residual` is only for the progress bar."""
     start, support_only = run.iterations, settings.support_only
     wait = jnp.where(newton.is_factored, _LONGEST_WAIT_IF_FACTORED, _LONGEST_WAIT)
-    share = jnp.maximum(start // _SHARE_OF_ITERATIONS, _PATIENCE)
-    most = jnp.where(settings.newton | support_only, wait * schedule.patience, share)
+    without_newton = jnp.maximum(start // _RUN_DIVISOR, _PATIENCE)
+    most = jnp.where(settings.newton | support_only, wait * schedule.patience, without_newton)
     most = jnp.minimum(most, settings.max_iter - start)
 
     def continues(run: Run, start: Array, most: Array, schedule: Schedule) -> Array:

@@ -23,7 +23,7 @@ _UNEXPLAINED = 1e3
 
 def check(settings: Settings, run: Run, found: Evidence, old: History) -> tuple[Run, History]:
     """The run with its status, and the history, after a test. The first test only notes F."""
-    test = _Test(settings, run, found, history.following(old, run, found))
+    test = _Test(settings, run, found, history.update(old, run, found))
     first = run.status, history.at_start(old, found.model, run, settings)
     later = test.status, test.history._replace(residual=test.residual)
     status, seen = vectors.where(old.checks == 0, first, later)
@@ -53,7 +53,7 @@ class _Test:
             (run.iterations >= self.settings.max_iter, Status.MAX_ITER),
         )
         # Far out, rounding hides the slope of F, and a null direction passes for one in which x is
-        # merely not unique. Where the squares of slopes underflow, a strict minimum is an illusion.
+        # merely not unique. Where the squares of slopes underflow, no test can be trusted again.
         is_doubtful = (status != RUNNING) & ((status != Status.CONVERGED) | self.report.is_singular)
         is_doubtful |= jnp.abs(self.value) < float(jnp.finfo(run.value.dtype).tiny) ** 0.5
         return jnp.where(self.has_run_off & is_doubtful, jnp.int32(Status.NO_MINIMUM), status)
@@ -61,8 +61,10 @@ class _Test:
     @cached_property
     def has_converged(self) -> Array:
         """A reliable step shows an error within the tolerance, and F is no worse than at first."""
-        tol = jnp.where(self.is_settling, self.settings.final_tol, self.settings.tol)
-        is_bounded = ~self.report.is_unbounded | (self.is_level & self.is_settling)
+        tol = jnp.where(self.is_stagnating, self.settings.final_tol, self.settings.tol)
+        is_bounded = ~self.report.is_unbounded | (
+            self.has_negligible_null_slope & self.is_stagnating
+        )
         if is_single(self.model.eps):  # following a slope soon adds enough rounding to hide it
             is_bounded &= ~(self.history.has_open_slope & self.report.is_singular)
         is_no_worse = jnp.isfinite(self.value) & (self.value <= self.history.ceiling)
@@ -72,7 +74,7 @@ class _Test:
     @cached_property
     def residual(self) -> Array:
         """The relative error in x. Once progress is ending, a more lenient one if that passes."""
-        passes = self.is_settling & (self.lenient_residual <= self.settings.final_tol)
+        passes = self.is_stagnating & (self.lenient_residual <= self.settings.final_tol)
         return jnp.where(passes, self.lenient_residual, self.error.residual)
 
     @cached_property
@@ -84,10 +86,10 @@ class _Test:
         is_zero = norms.scaled + error.scaled_square <= (MARGIN * self.eps) ** 2 * abs(self.value)
         residual = jnp.where(is_zero, self.eps, residual)
         # Ignore null directions along which F cannot fall, and judge the others by their gain.
-        return jnp.where(self.is_level, error.by_gain, residual)
+        return jnp.where(self.has_negligible_null_slope, error.by_gain, residual)
 
     @cached_property
-    def is_level(self) -> Array:
+    def has_negligible_null_slope(self) -> Array:
         """The step follows a slope too faint to lower F by `tol`, even over a way as long as x."""
         fall = self.settings.final_tol * abs(self.value) + self.eps**2 * self.model.x_square
         is_faint = self.history.gain <= self.error.scaled * fall
@@ -114,7 +116,7 @@ class _Test:
         return self.history.stalls >= limit
 
     @cached_property
-    def is_settling(self) -> Array:
+    def is_stagnating(self) -> Array:
         """The solve has stalled, or is halfway there near rounding."""
         is_halfway = self.history.stalls >= _STALLS_NEAR_ROUNDING // 2
         return self.has_stalled | (self.is_near_rounding & is_halfway)

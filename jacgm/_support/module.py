@@ -79,8 +79,8 @@ class Module:
 
 def is_valid(tree: PyTree) -> Array:
     """Whether every module in `tree`, at any depth, meets its conditions."""
-    verdicts = [jnp.all(holds) for module in modules(tree) for holds, _ in module._conditions()]
-    return functools.reduce(jnp.logical_and, verdicts, jnp.asarray(True))
+    checks = [jnp.all(holds) for module in modules(tree) for holds, _ in module._conditions()]
+    return functools.reduce(jnp.logical_and, checks, jnp.asarray(True))
 
 
 def widens(tree: PyTree) -> bool:

@@ -37,6 +37,7 @@ class Loss(Module):
     # The axes over which f sums where JAX does not track which values the devices share.
     _copied_along: tuple[Any, ...] = ()
     # The relative residual below which `_product` is too inexact to solve a Newton system.
+    # It is above 0 only for a loss whose products are cheap approximations, as a Gram matrix's are.
     _product_error = 0.0
     # If f is quadratic, `_secant` is the exact curvature and the descent test needs no values.
     _quadratic = False

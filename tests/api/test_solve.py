@@ -191,8 +191,8 @@ def test_one_loop_with_two_products_and_a_few_vectors(kind):
         return minimize(f, (jnp.zeros(300), 0.0), prox.L1(1), working_set=False)
 
     program = jax.jit(solve).trace(jax.ShapeDtypeStruct((m, 300), float))
-    rounds = loop_bodies(program.jaxpr.jaxpr)[-1]
-    body = loop_bodies(rounds)[0]
+    outer = loop_bodies(program.jaxpr.jaxpr)[-1]
+    body = loop_bodies(outer)[0]
     body = jax.interpreters.partial_eval.dce_jaxpr(body, [True] * len(body.outvars))[0]
     products = [
         e

@@ -299,7 +299,7 @@ def test_memory_of_derivatives(capfd):
         program = jax.jit(jax.grad(value)).lower(jax.ShapeDtypeStruct((n,), float)).compile()
         return program.memory_analysis().temp_size_in_bytes / (8 * n)
 
-    # With so many entries, the room for a face's factor counts for little.
+    # With so many entries, the room for the Cholesky factor counts for little.
     assert vectors_for(10**6, "implicit", 10**6) == vectors_for(10**3, "implicit", 10**6) < 40
     assert vectors_for(10**4, "unrolled", 10**5) < 600  # 2 sqrt(10,000) states of two vectors
     assert "Constant folding" not in capfd.readouterr().err

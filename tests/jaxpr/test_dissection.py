@@ -85,7 +85,7 @@ def test_what_is_found_is_the_function(name):
         assert_allclose(got, want, rtol=1e-10, atol=1e-10)
 
 
-def test_a_function_gets_the_stand_ins_of_its_matrix():
+def test_a_function_gets_the_working_sets_of_its_matrix():
     B, c = regression(2500, 50)
 
     def f(x):

@@ -1,4 +1,4 @@
-"""Data in any units, and the verdict on it."""
+"""Data in any units, and the status that it gets."""
 
 import jax
 import jax.numpy as jnp

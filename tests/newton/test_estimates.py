@@ -12,7 +12,7 @@ from tests.known import ACCURACY, elastic_net_solution, relative_error
 
 
 @pytest.mark.slow
-def test_a_lone_flat_direction_hides_no_error_in_x_on_the_face_nor_in_f_off_it():
+def test_a_lone_flat_direction_hides_no_error_in_x_on_the_active_set_nor_in_f_off_it():
     n, lam = 160, 2.0**-10
     solve = jax.jit(lambda A, y: minimize(losses.LeastSquares(A, y), jnp.zeros(n), prox.L1(lam)))
     for seed in range(100):
@@ -59,7 +59,7 @@ def test_years_and_constant_columns_in_float32(form):
 
 
 @pytest.mark.slow
-def test_a_singular_face_on_the_way():
+def test_a_singular_active_set_on_the_way():
     rng = np.random.default_rng(0)
     A, y = rng.normal(size=(11, 37)), rng.normal(size=11)
     solution = minimize(losses.LeastSquares(A, y), jnp.ones(37), prox.L1(0.05))

@@ -103,7 +103,7 @@ def test_the_solution_and_its_derivative(name, family, size):
     assert_allclose(slope, (ahead[0] - behind[0]) / 2e-5, atol=1e-3 * abs(slope).max())
 
 
-def test_a_face_is_factored_as_soon_as_a_step_finds_it_flat():
+def test_an_active_set_is_factored_as_soon_as_a_step_finds_it_flat():
     problem, x0, expected = planted("KL", "elementwise", FEW + 1)
     f, psi = problem(0.0)
     solution = minimize(f, x0, psi, tol=1e-8)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from jacgm import Status, losses, minimize, prox
+from benchmarks.releases.cases import weak_penalties as cases
+from jacgm import losses, minimize, prox
 from tests.known import ACCURACY, relative_error
 
 pytestmark = pytest.mark.slow
@@ -53,11 +54,34 @@ def test_a_flat_direction_in_which_the_ridge_is_level_needs_no_boost():
     assert relative_error(solution.x, np.append(exact, exact[-1])) < 2 * ACCURACY["float64"]
 
 
-@pytest.mark.filterwarnings("ignore::jacgm.ConvergenceWarning")
-def test_under_a_vanishing_lasso_an_interpolant_that_is_not_the_sparsest_is_no_success():
+@pytest.mark.parametrize(
+    ("penalty", "least"),
+    [
+        (prox.L2, cases.least_l2),
+        (cases.custom_ridge, cases.least_l2),
+        (prox.L1, cases.least_l1),
+        (cases.elastic_net, cases.least_elastic_net),
+    ],
+)
+def test_any_vanishing_penalty_picks_the_interpolant_that_it_favours(penalty, least, dtype):
+    loss, exact = losses.LeastSquares(cases.A, cases.B), least()
+    solve = jax.jit(lambda lam: minimize(loss, jnp.zeros(60), penalty(lam)))
+    for lam in 1e-10, 1e-12, 1e-14, 1e-20:
+        solution = solve(lam)
+        assert solution.converged and relative_error(solution.x, exact) < ACCURACY[dtype]
+
+
+def test_a_vanishing_lasso_picks_the_sparsest_interpolant():
     A, y = table(20, 60, 10)
     parts = scipy.optimize.linprog(np.ones(120), A_eq=np.hstack([A, -A]), b_eq=y).x
     for lam in 1e-10, 1e-12, 1e-14:
         solution = minimize(losses.LeastSquares(A, y), jnp.zeros(60), prox.L1(lam))
-        right = relative_error(solution.x, parts[:60] - parts[60:]) < 1e-5
-        assert solution.status == (Status.CONVERGED if right else Status.PRECISION_LIMIT)
+        assert solution.converged and relative_error(solution.x, parts[:60] - parts[60:]) < 1e-5
+
+
+def test_a_ridge_beside_columns_too_unequal_for_it_earns_no_false_success(dtype):
+    A, y = table(20, 1500, 1e4)
+    for lam in 1e-8, 1e-10, 1e-14:
+        solution = fit(A, y, lam, np.zeros(1500))
+        is_right = relative_error(solution.x, np.linalg.pinv(A) @ y) < 10 * ACCURACY[dtype]
+        assert is_right or not solution.converged

@@ -1,4 +1,4 @@
-"""Ill-conditioned faces, on both sides of each size at which the Newton solver changes."""
+"""Ill-conditioned active sets, on both sides of each size at which the Newton solver changes."""
 
 import cvxpy as cp
 import jax
@@ -82,12 +82,12 @@ def test_the_dual_of_a_linear_svm_on_raw_data():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", ["loss", "opaque function"])
-def test_a_small_face_among_many_unknowns_is_factored(dtype, form):
+def test_a_small_active_set_among_many_unknowns_is_factored(dtype, form):
     rng, n, used = np.random.default_rng(0), 1500, 40
     A = rng.normal(size=(200, n))
     A[:, :used] = rng.normal(size=(200, 4)) @ rng.normal(size=(4, used)) + 1e-4 * A[:, :used]
     x = np.r_[1 + rng.random(used), np.zeros(n - used)]
-    # A residual that is orthogonal to the face, and holds every other entry on its bound.
+    # A residual that is orthogonal to the free columns, and holds every other entry on its bound.
     away = np.linalg.qr(A[:, :used], "complete")[0][:, -1]
     A[:, used:] -= 30 * away[:, None]
     A, b = (np.float64(v.astype(dtype)) for v in (A, A @ x + 1e-3 * away))
@@ -100,7 +100,7 @@ def test_a_small_face_among_many_unknowns_is_factored(dtype, form):
     assert solution.converged and relative_error(solution.x, exact) < 3 * ACCURACY[dtype]
 
 
-def test_float32_is_looked_at_in_float64_whatever_f_is_made_of():
+def test_float32_gets_newton_steps_in_float64_whatever_f_is_made_of():
     """Columns that agree to five digits leave float32 nothing of their difference's square."""
     A, _ = regression(40, 3)
     A[:, 1] = A[:, 0] + 1e-5 * A[:, 1]
@@ -121,7 +121,7 @@ def test_float32_is_looked_at_in_float64_whatever_f_is_made_of():
 
 
 @pytest.mark.parametrize("obstacle", ["callback", "device"])
-def test_without_float64_the_look_is_in_float32_and_fails_honestly(obstacle, monkeypatch):
+def test_without_float64_the_newton_step_is_in_float32_and_fails_honestly(obstacle, monkeypatch):
     A, b = map(np.float32, regression(40, 3))
     if obstacle == "device":
         monkeypatch.setattr(jax, "default_backend", lambda: "one without float64")
@@ -166,7 +166,7 @@ def test_products_in_blocks_are_those_of_the_whole():
     assert solution.converged and relative_error(np.hstack(solution.x), exact) < 1e-3
 
 
-def test_a_face_with_far_too_many_entries_loses_them_together():
+def test_an_active_set_with_far_too_many_entries_loses_them_together():
     rng = np.random.default_rng(0)
     A, b = 1 + 0.01 * rng.normal(size=(40, 120)), 1 + 0.03 * rng.normal(size=40)
     solution = minimize(losses.LeastSquares(A, b), jnp.zeros(120), prox.NonNegative())
