@@ -14,13 +14,16 @@ from jax import Array, lax
 from jacgm._api import progress as bar
 from jacgm._api.task import MEMORY_LIMIT, Task, as_count, require_memory, require_one_solve
 from jacgm._derivatives import implicit, unrolled
-from jacgm._derivatives.system import Limits
+from jacgm._derivatives.linear_solve import Anchor, Limits
 from jacgm._linalg import vectors
 from jacgm._outer.settings import GRACE, Settings, default_tolerance
 from jacgm._results import Solution, State, Status
 from jacgm._support.arrays import Numeric, PyTree, as_real_tree, as_scalar, is_traced
 from jacgm._support.module import Condition, Module
 from jacgm._working_sets.plan import Plan, can_select, make_plan
+from jacgm.prox._dual import terms
+from jacgm.prox._dual.task import Answer
+from jacgm.prox._splitting import joint_plan
 
 # A smaller budget asks for a truncated run of the method itself.
 _LEAST_ITERATIONS = 200
@@ -114,11 +117,17 @@ class Options(Module):
         require_one_solve(task.problem, self)
         self._seal()
 
+    def multiplier_plan(self, task: Task) -> terms.Plan | None:
+        """The plan for a prepared task that is left to the method of multipliers; else None."""
+        plan = self.free is not False and self.newton and joint_plan(task.problem.psi, task.x0)
+        return plan if plan and plan.factored else None
+
     def plan(self, task: Task) -> Plan:
         """The working sets and Gram matrices for a prepared task."""
         working_set = self.working_set
         if working_set == "auto":
-            return () if self.free is False else make_plan(task.problem, task.x0, False)
+            is_whole = self.free is False or self.multiplier_plan(task)
+            return () if is_whole else make_plan(task.problem, task.x0, False)
         if working_set and (self.unroll is not None or not can_select(task.problem, task.x0, True)):
             raise ValueError(
                 "working_set=True needs a loss with a real matrix (a sparse one built outside "
@@ -162,7 +171,7 @@ class Options(Module):
             watch=functools.partial(bar.report, max_iter) if watched else None,
         )
 
-    def anchor(self, task: Task, found: Solution) -> implicit.Anchor:
+    def anchor(self, task: Task, found: Solution) -> Anchor:
         """Where, and how hard, to differentiate a solution of the prepared task."""
         # A solve that missed a tolerance tighter than the default may still have found x.
         near = found.residual <= default_tolerance(task.problem.epsilon(task.x0))
@@ -170,7 +179,8 @@ class Options(Module):
         trusted = found.converged | (near & (found.status <= Status.PRECISION_LIMIT))
         tol = _or(self.diff_tol, implicit.default_tolerance(vectors.epsilon(task.x0)), task)
         limits = Limits(tol, jnp.int32(self.diff_max_iter), trusted, bool(self.working_set))
-        return implicit.Anchor(found.x, found.value, limits)
+        answer = found.aux if isinstance(found.aux, Answer) else None
+        return Anchor(found.x, found.value, answer, limits)
 
 
 def takes_options(entry: Entry) -> Entry:

@@ -16,7 +16,7 @@ from jacgm._iteration import plain
 from jacgm._iteration.run import lifted
 from jacgm._jaxpr.tracing import compiled
 from jacgm._linalg import vectors
-from jacgm._outer import loop, scaling
+from jacgm._outer import loop, proximal_newton, scaling
 from jacgm._results import (
     ConvergenceWarning,
     Solution,
@@ -99,7 +99,9 @@ def search(
     if options.free is None:
         is_free, free, own = options.both_routes()
         found, last = search(task, free, stage, gram, watched)
+        found = found._replace(aux=None)
         return vectors.where(is_free, found, search(task, own, watched=watched)[0]), last
+    had_intercept = task.problem.f.intercept
     task, restore = set_up(task, options)
     (problem, method, start), settings, plan = (
         task,
@@ -112,6 +114,10 @@ def search(
         found = plain.solve(
             *inner, lifted(problem, start), settings.tol, settings.max_iter, settings.watch
         )
+    elif joint := options.multiplier_plan(task):
+        found = proximal_newton.solve(problem, method, start, settings, joint)
+        if problem.f.intercept != had_intercept:  # the multipliers are for another layout of x
+            found = found._replace(aux=None)
     elif plan:
         stage, gram = (stage, gram) if stage else stages.start_at(problem, task.x0, plan)
         if isinstance(stage, stages.Start):

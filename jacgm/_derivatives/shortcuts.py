@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jacgm._linalg import vectors
-from jacgm._linalg.conjugate_gradients import Iterate, System, conjugate_gradients
+from jacgm._linalg.conjugate_gradients import Iterate, conjugate_gradients
 from jacgm._linalg.vectors import Map, cast_like, ravel, unravel, zeros_like
 from jacgm._newton import iterative
-from jacgm._newton.model import MARGIN, ActiveSet, Model
+from jacgm._newton.model import ActiveSet, Model
 from jacgm._newton.records import ILL_CONDITIONED
 from jacgm._problem import Problem
 from jacgm._support.arrays import Numeric
@@ -59,8 +59,6 @@ def head_start(
     if working_set and (plan := make_plan(problem, model.user_x, False)):
         times, fits = _cheaper_hessian(problem, model, plan[-1])
         at = refine(at._replace(products=products * fits), functools.partial(_by_hessian, times))
-    if active.curvature is None and not problem.psi._has_jacobian(model.user_x):
-        at = refine(at._replace(products=products), _by_prox)
     return at.step, at.force
 
 
@@ -95,29 +93,3 @@ def _by_hessian(
     it = conjugate_gradients(system, iterative.right_side(model, active, at.force), is_unfinished)
     left = jnp.where(it.square <= target, it.image - model.times(it.step), at.force)
     return it.step, left, it.products
-
-
-def _by_prox(model: Model, active: ActiveSet, target: Array, at: _Progress) -> tuple[Array, ...]:
-    """The step with C as preconditioner, for a prox whose Jacobian is itself a solve.
-
-    With M = 1 / T - H and g = C force, the step is g + e, where (1 / C - M) e = M g. That needs no
-    inverse of C if each direction C s has s stacked under it. An inexact C leaves half its digits.
-    """
-    C, zero = active.tangent, jnp.zeros_like(at.force)
-
-    def M(d: Array) -> Array:
-        return d / model.steps - model.times(d)
-
-    system = System(
-        lambda w: (jnp.stack([w[1] - M(w[0]), zero]), w, None),
-        diagonal=jnp.stack([model.diagonal, zero]),
-        floor=model.eps,
-        inverse=lambda r: jnp.stack([C(r[0]), r[0]]),
-    )
-    g, target = C(at.force), jnp.maximum(target, MARGIN * model.eps * at.square)
-    it = conjugate_gradients(
-        system,
-        jnp.stack([M(g), zero]),
-        lambda it: (it.square > target) & (it.products < at.products),
-    )
-    return g + it.step[0], it.residual[0], it.products + 1

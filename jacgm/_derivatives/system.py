@@ -8,13 +8,13 @@ it serves the transposed system too.
 
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jacgm._derivatives import shortcuts
+from jacgm._derivatives.linear_solve import Limits, Solver, linear_solve
 from jacgm._linalg import vectors
 from jacgm._linalg.vectors import Map, ravel, unravel
 from jacgm._newton import active_set, direct, iterative, scales, solve
@@ -23,22 +23,8 @@ from jacgm._newton.records import Budget, Goal
 from jacgm._newton.scales import Scales
 from jacgm._problem import Problem
 from jacgm._support.arrays import Numeric, PyTree
-from jacgm._support.module import Module
 from jacgm._transforms.call import call
 from jacgm.losses._dissected import dissected
-
-
-class Limits(Module):
-    """A relative residual to reach, the most products to take, and whether to try at all.
-
-    `working_set` says whether a working set or a Gram matrix may be used.
-    """
-
-    _static = ("working_set",)
-
-    def __init__(self, tol: Array, max_iter: Array, trusted: Array, working_set: bool) -> None:
-        self.tol, self.max_iter, self.trusted = tol, max_iter, trusted
-        self.working_set = working_set
 
 
 class Site(NamedTuple):
@@ -149,11 +135,7 @@ def _balance(
 def solve_fixed_point_system(
     problem: Problem, site: Site, P: Map, H: Map, r: Array, moved: Array, limits: Limits
 ) -> Array:
-    """Solve (I - P + P T H) dx = r.
-
-    `moved` is any scalar that depends on all the tangents that gave r: a failure's NaN reaches them
-    through it.
-    """
+    """Solve (I - P + P T H) dx = r. `moved` is as in `linear_solve`."""
 
     def solver(transposed: bool) -> Solver:
         respond = functools.partial(_respond, transposed=transposed)
@@ -162,39 +144,4 @@ def solve_fixed_point_system(
     def apply(v: Array) -> Array:
         return v - P(v - site.steps * H(v))
 
-    return _solve(apply, solver(False), solver(True), r, moved, limits.trusted)
-
-
-def fail_unless(trusted: Array, r: Array, moved: Array) -> Array:
-    """r, as a tangent that is NaN in both modes unless it is `trusted`."""
-    return _solve(lambda v: v, lambda v: (v, trusted), lambda v: (v, trusted), r, moved, trusted)
-
-
-Solver = Callable[[Array], tuple[Array, Array]]
-
-
-def _solve(
-    apply: Map, forward: Solver, transposed: Solver, r: Array, moved: Array, trusted: Array
-) -> Array:
-    """A linear solve whose failure gives NaN, unless the cotangent is 0.
-
-    On its way back to the arguments, a NaN would be masked wherever the prox has no slope. So the
-    system has one more unknown, `moved`, through which a failure reaches all of them directly.
-    """
-
-    def checked(solver: Solver, spares_zero: bool) -> Callable[[Map, Array], Array]:
-        def run(_: Map, b: Array) -> Array:
-            u, solved = solver(b[:-1])
-            zero = ~jnp.any(b[:-1]) & (spares_zero | trusted)
-            fault = jnp.where((solved & trusted) | zero, 0, jnp.nan)
-            return jnp.append(jnp.where(zero, 0, u), b[-1]) + fault
-
-        return run
-
-    # As one vector, because a part without a tangent could not be transposed.
-    return lax.custom_linear_solve(
-        lambda v: jnp.append(apply(v[:-1]), v[-1]),
-        jnp.append(r, moved),
-        checked(forward, False),
-        checked(transposed, True),
-    )[:-1]
+    return linear_solve(apply, (solver(False), solver(True)), r, moved, limits.trusted)

@@ -5,6 +5,7 @@ Backtracking is no loop of its own, so under `vmap` no instance waits for anothe
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 from jax import Array
 
 from jacgm._iteration import guarantee, line_search
@@ -59,7 +60,7 @@ def attempt(problem: Problem, method: Method, run: Run) -> Run:
         where(decision.accepted, run.last_step.following(m, decision.taken), run.last_step),
         run.iterations,
         run.counts,
-        _status(method, step, decision, search),
+        _status(method, run, step, decision, search),
         step.hints,
     ).spend(
         iterations=decision.accepted,
@@ -74,13 +75,18 @@ def attempt(problem: Problem, method: Method, run: Run) -> Run:
 
 
 def _status(
-    method: Method, step: Step, decision: line_search.Decision, search: line_search.Search
+    method: Method, run: Run, step: Step, decision: line_search.Decision, search: line_search.Search
 ) -> Array:
-    """A prox that has run out of iterations only fails its trial, until it does so repeatedly."""
+    """A prox that was not found only fails its trial, until that happens repeatedly.
+
+    Its claim that nothing is feasible counts only while F has never been finite.
+    """
     status = _hints.status(step.hints, decision.status)
     if status is decision.status:  # the prox has a closed form
         return status
-    is_retried = (status == Status.MAX_ITER) & (search.backtracks <= _PROX_RETRIES)
+    is_disproved = (status == Status.INFEASIBLE) & (run.value < jnp.inf)
+    status = jnp.where(is_disproved, Status.PRECISION_LIMIT.value, status)
+    is_retried = (status != Status.INFEASIBLE) & (search.backtracks <= _PROX_RETRIES)
     return where(is_retried & method.line_search, decision.status, status)
 
 

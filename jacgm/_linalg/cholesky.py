@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jacgm._jaxpr.lifting import guarded
-from jacgm._linalg.vectors import Map
+from jacgm._linalg.vectors import Map, epsilon, irregular
 
 
 def inverse(matrix: Array) -> Map:
@@ -16,21 +16,27 @@ def inverse(matrix: Array) -> Map:
     return guarded(lambda b: jax.scipy.linalg.cho_solve((L, True), b))
 
 
-def inverse_of_map(apply: Map, like: Array, band: int | None, shift: float = 0) -> Map:
-    """That for A + shift diag(A), where A is 0 beyond `band` places from its diagonal."""
-    n = len(like)
-    if band is None:
-        identity = jnp.eye(n, dtype=like.dtype)
-        return inverse(jax.vmap(apply)(identity) * (1 + shift * identity))
-
+def _upper_band(apply: Map, like: Array, band: int) -> Array:
+    """Each row's entries from the diagonal on, for a matrix that is 0 beyond `band` places."""
     # Columns a whole band apart share no row, so one product reads them all.
-    period, rows = 2 * band + 1, jnp.arange(n)[:, None]
+    period, rows = 2 * band + 1, jnp.arange(len(like))[:, None]
     products = jax.vmap(apply)((rows.T % period == jnp.arange(period)[:, None]).astype(like.dtype))
-    offsets = np.arange(band + 1)
-    upper = products[(rows + offsets) % period, rows] * (1 + shift * (offsets == 0)).astype(
-        like.dtype
-    )
-    pivots, columns = _eliminate(upper)
+    return products[(rows + np.arange(band + 1)) % period, rows]
+
+
+def is_banded(apply: Map, like: Array, band: int) -> Array:
+    """Whether a symmetric matrix lies within a band: if so, that gives <v, A v> for any v."""
+    v, upper = irregular(like.shape, like.dtype), _upper_band(apply, like, band)
+    later = jnp.stack([(1 + (k > 0)) * jnp.pad(v[k:], (0, k)) for k in range(band + 1)], axis=1)
+    terms = v[:, None] * upper * later
+    return abs(jnp.sum(terms) - jnp.sum(v * apply(v))) <= 8 * epsilon(v) * jnp.sum(abs(terms))
+
+
+def inverse_of_band(apply: Map, like: Array, band: int, shift: float) -> Map:
+    """`inverse` for A + shift diag(A), where A is 0 beyond `band` places from its diagonal."""
+    factors = (1 + shift * (np.arange(band + 1) == 0)).astype(like.dtype)
+    pivots, columns = _eliminate(_upper_band(apply, like, band) * factors)
+    pivots = jnp.where(pivots > 0, pivots, jnp.nan)
 
     def forward(owed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         entry = row[0] - owed[0]

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jacgm._jaxpr.lifting import guarded
 from jacgm._linalg import vectors
-from jacgm._support.arrays import Numeric, PyTree, as_inexact, as_real_tree, as_scalar, is_traced
+from jacgm._support.arrays import Numeric, PyTree, as_inexact, as_inexact_tree, as_scalar, is_traced
 from jacgm._support.module import Condition
 from jacgm.prox._base import (
     Kinks,
@@ -44,10 +44,10 @@ def _spread(parameter: PyTree, x: PyTree, name: str) -> Array:
 
 
 class _Linear(Penalty):
-    """A constraint on <a, x> - b."""
+    """A constraint on <a, x> - b. For complex numbers, <a, x> is the real part of Σ conj(a) x."""
 
     def __init__(self, a: PyTree, b: Numeric) -> None:
-        self.a = as_real_tree(a, "a")
+        self.a = as_inexact_tree(a, "a")
         self.b = as_scalar(b, "b")
         self._seal()
 
@@ -58,7 +58,8 @@ class _Linear(Penalty):
         yield self.b > -np.inf, "b must not be NaN or minus infinity"
 
     def _normal(self, x: PyTree) -> Array:
-        require_real(self, x)
+        if vectors.is_complex(self.a) and not vectors.is_complex(x):
+            raise TypeError(f"{type(self).__name__}: a complex a needs a complex x")
         return _spread(self.a, x, f"{type(self).__name__}: a")
 
     def _overshoot(self, x: PyTree) -> tuple[Array, Array]:
@@ -142,6 +143,7 @@ class BoxSection(Hyperplane):
         return Kinks(reach, jax.tree.map(lambda b, d: b + far * jnp.sign(d), bound, d))
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
+        require_real(self, x)
         a, (v, restore) = self._normal(x), flatten(x)
         lower = _spread(self.box.lower, x, "BoxSection: lower")
         upper = _spread(self.box.upper, x, "BoxSection: upper")

@@ -16,8 +16,8 @@ from jacgm.prox._base import Kinks, Penalty
 from jacgm.prox._combinators import as_penalty
 from jacgm.prox._custom import bind
 from jacgm.prox._dual import band, solve
-from jacgm.prox._dual.task import Plan, Task
-from jacgm.prox._dual.terms import Term
+from jacgm.prox._dual.task import Task
+from jacgm.prox._dual.terms import Plan, Term
 from jacgm.prox._elementwise import Box, Zero
 from jacgm.prox._hints import Hint
 

@@ -22,7 +22,7 @@ _MOST_FACTORED = 128
 
 
 class TV2D(Split):
-    """Psi(X) = lam sum_ij sqrt((X[i+1, j] - X[i, j])² + (X[i, j+1] - X[i, j])²), for a real image.
+    """Psi(X) = lam sum_ij sqrt(|X[i+1, j] - X[i, j]|² + |X[i, j+1] - X[i, j]|²), for an image X.
 
     Differences across the border are 0. The prox has no closed form, and is found from its dual:
     to rounding for up to 128 pixels, and otherwise until the duality gap is at most `tol * Psi`.
@@ -60,10 +60,10 @@ class TV2D(Split):
         return self._direct, (Term(norm, (_Differences(),)),)
 
     def _bind(self, x: PyTree) -> Self:
-        return super()._bind(require_array(self, x, ndim=2))
+        return super()._bind(require_array(self, x, complex_ok=True, ndim=2))
 
     def _prox_and_hints(self, x: PyTree, step: PyTree) -> tuple[PyTree, PyTree]:
-        steps = jnp.broadcast_to(step, require_array(self, x, ndim=2).shape)
+        steps = jnp.broadcast_to(step, require_array(self, x, complex_ok=True, ndim=2).shape)
         shares = jnp.where(steps == 0, 1, vectors.least(steps) / jnp.where(steps == 0, 1, steps))
         mean = jnp.sum(shares * x) / jnp.sum(shares)
         # No weight this large leaves an edge.
@@ -77,7 +77,7 @@ class _Lengths(Norm):
     """lam times the sum of the lengths of a field of pairs."""
 
     def _lengths(self, field: Array) -> Array:
-        return vectors.safe_sqrt(field[0] ** 2 + field[1] ** 2)
+        return vectors.safe_sqrt(vectors.total(vectors.times(part, part) for part in field))
 
     def _steps(self, wanted: PyTree) -> PyTree:
         return jnp.minimum(wanted[:1], wanted[1:])

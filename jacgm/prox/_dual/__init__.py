@@ -1,6 +1,7 @@
-"""The prox of g(x) + sum_j h_j(K_j x), from the proxes of g and of each h_j, by way of its dual.
+"""A quadratic plus g(z) + sum_j h_j(K_j z), minimised from the proxes of g and of each h_j.
 
-With T the steps and p a multiplier for each row of K, the prox is z = prox_g(v - T K^T p), where p
-is a subgradient of h at K z. `newton` finds p to rounding if its system can be factored, and
-`ascent` finds it to a duality gap otherwise. `solve` is the way in, and `derivative` serves both.
+The optimum has a multiplier p for each row of K, which is a subgradient of h at K z. If its system
+can be factored, `newton` finds both to rounding, for a prox or for the model of a whole problem.
+Otherwise `ascent` finds a prox to a duality gap. `solve` is the way in for a prox, and `derivative`
+serves all.
 """

@@ -14,7 +14,7 @@ from jacgm._linalg.vectors import dots, ravel, unravel
 from jacgm._results import RUNNING, Status, first_status
 from jacgm._support.arrays import PyTree
 from jacgm._transforms.control import once
-from jacgm.prox._dual.task import Answer, Task, is_refuted
+from jacgm.prox._dual.task import Answer, Task
 from jacgm.prox._dual.terms import Stack
 
 # The gap costs about two iterations, so it is checked after this many.
@@ -54,14 +54,14 @@ class _Iterate(NamedTuple):
 def cold(task: Task) -> Start:
     """The start with nothing known."""
     stack, unknown = Stack(task.terms, task.x), jnp.full_like(task.v, jnp.nan)
-    steps = jax.eval_shape(stack.steps, unknown)
+    steps = jax.eval_shape(stack.units, unknown).steps
     steps = jax.tree.map(lambda s: jnp.ones(s.shape, s.dtype), steps)
     return Start(ravel(stack.images), unknown, jnp.zeros_like(unknown), steps)
 
 
 def _safe_steps(stack: Stack, T: Array) -> PyTree:
     """Steps for the prox of h whose diagonal matrix is at least K T K^T."""
-    steps = stack.steps(T)
+    steps = stack.units(T).steps
     rows = stack.flat(steps)
 
     def iterate(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -71,6 +71,16 @@ def _safe_steps(stack: Stack, T: Array) -> PyTree:
 
     first = vectors.irregular(T.shape, T.dtype), jnp.ones((), T.dtype)
     return vectors.scale(_MARGIN * lax.fori_loop(0, _POWER_ITERATIONS, iterate, first)[1], steps)
+
+
+def _is_refuted(task: Task, z: Array, work: Array, residual: Array) -> Array:
+    """Whether no feasible point lies within `_FARTHEST` times the size of the problem.
+
+    With r = K z - u, `work` is <p, r> and `residual` is ‖r‖ in the units of z. For any feasible y,
+    <p, r> <= <K^T p, z - y> <= ‖v - z‖ ‖z - y‖, which is Farkas's lemma short of its limit.
+    """
+    moved, size = (vectors.norm(a / jnp.sqrt(task.T)) for a in (task.v - z, z))
+    return work > _FARTHEST * (moved + residual) * (moved + size + residual)
 
 
 class _Dual:
@@ -119,7 +129,7 @@ class _Dual:
         )
         gap = abs(h - stack.value(u) - work)
         allowed = self.allowed_gap(z, h) + vectors.epsilon(task.x) * (rounding + 4 * abs(h))
-        refuted = jnp.isinf(h) & is_refuted(task, z, work, jnp.sqrt(square), _FARTHEST)
+        refuted = jnp.isinf(h) & _is_refuted(task, z, work, jnp.sqrt(square))
         status = first_status(
             (~jnp.isfinite(work), Status.NON_FINITE),
             ((gap <= allowed) & (gap < jnp.inf), Status.CONVERGED),
@@ -149,7 +159,7 @@ def solve(
     first = _Iterate(p, p, one, p, v, one, jnp.int32(0), jnp.int32(RUNNING))
     end = lax.while_loop(lambda i: i.status == RUNNING, lambda i: dual.improve(i, max_iter), first)
     z, u, p = end.z, end.u, end.p
-    if task.has_direct:
+    if task.stack().has_direct:
         u, p = jnp.concatenate([z, u]), jnp.concatenate([(v - T * stack.adjoint(p) - z) / T, p])
     # An entry within the bound may be all error. The others share it in proportion.
     bound, sizes = _OF_BOUND * jnp.sqrt(2 * end.gap), abs(z) / jnp.sqrt(T)

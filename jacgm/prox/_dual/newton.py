@@ -1,235 +1,202 @@
-"""Proximal steps on the dual, each found by Newton's method: the method of multipliers.
+"""The method of multipliers for a quadratic plus h(K z), with Newton steps on each subproblem.
 
-A step minimises ‖z - v‖² / (2 T) plus the Moreau envelope of h at K z + p / sigma, which is smooth
-and strongly convex. Its slope in K z is the next p. The steps lengthen with sigma, so that the
-conditioning of K costs only a few more of them.
+A subproblem is the quadratic plus the Moreau envelope of h at K z + p / sigma, whose slope in K z
+is the next p. p converges faster as sigma grows, so K's conditioning costs only a few updates.
 
-Between its kinks the envelope is flat, so Newton's method would meet them one at a time. A row
-whose kink has cut a step short therefore keeps the curvature of its secant for the next steps.
+The envelope of a penalty such as L1 curves only in a narrow zone, which a step would jump, so that
+Newton's method would meet the kinks one at a time. A row whose kink has cut a step short therefore
+keeps the curvature of its secant for the next steps. A constraint curves all the way beyond its
+bound, and needs no such help.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jacgm._linalg import cholesky, vectors
-from jacgm._linalg.conjugate_gradients import System, conjugate_gradients
-from jacgm._linalg.vectors import Map, dots, largest, unravel
+from jacgm._linalg import vectors
+from jacgm._linalg.vectors import reduce
 from jacgm._results import RUNNING, Status, first_status
-from jacgm._support.arrays import PyTree
-from jacgm._transforms.control import packed_loop
-from jacgm.prox._dual.task import Answer, Task, is_refuted
+from jacgm._support.arrays import Numeric
+from jacgm._transforms.control import packed_loop, row
+from jacgm.prox._dual import feasibility
+from jacgm.prox._dual.envelope import Line, Search, envelope, search
+from jacgm.prox._dual.system import Quadratic, direction, natural_units
+from jacgm.prox._dual.task import Answer
 from jacgm.prox._dual.terms import Stack
 
-# sigma, in units in which the rows have length 1: at first, and its growth from step to step.
-# Faster growth leaves Newton's method more kinks to cross at once.
-_FIRST, _GROWTH = 30.0, 3.0
-# Its limit in each precision. Second differences of 1,000 points have an eigenvalue of 1e-10.
-_LARGEST = {4: 1e10, 8: 1e14}
-# Rounding errors added to the diagonal, so that it factors. Conjugate gradients take them out.
-_SHIFT, _MOST_PRODUCTS = 8, 200
-# Newton's method has done enough once it would gain this share of the dual step's own gain.
+# sigma, in units in which the rows have length 1: at first, and its growth from update to update.
+# Fast growth leaves Newton's method more kinks to cross at once, so it waits until one step serves.
+FIRST_SIGMA, _GROWTH, _FAST_GROWTH = 30.0, 3.0, 30.0
+# Its limit for data of each width. Second differences of 1,000 points have an eigenvalue of 1e-10.
+_LARGEST_SIGMA = {4: 1e10, 8: 1e14}
+# Newton's method has done enough once it would gain this share of the update's own gain. A step that
+# is cut to under half shows that its gain was misjudged.
 _ENOUGH = 0.1
-# The line search cuts the slope to this share, in at most as many halvings as float64 has bits.
-_LEVEL, _MOST_HALVINGS = 0.01, 53
-# z has settled once the next dual step would move it by this many rounding errors. Moves shrink as
+# z has settled once the next update would move it by this many rounding errors. Moves shrink as
 # the residual does, but are not trusted to shrink faster than this.
 _SETTLED, _FASTEST = 30, 0.03
-# At the limit of sigma, a residual that keeps this share will never vanish.
+# A residual that keeps this share has stopped falling. At the limit of sigma, it never will again.
 _STALLED = 0.99
 # Beyond two steps a row, which would let every row meet its kink alone, and leave it again.
 _MOST_STEPS = 500
 
 
-class _Iterate(NamedTuple):
-    """`image` follows K z by increments, which keeps digits that a large sigma would magnify."""
+class Start(NamedTuple):
+    """Where the method starts, and whether no feasible point is known."""
 
     z: Array
-    image: Array
     p: Array
-    u: Array
-    secants: Array
-    sigma: Array
-    anchor: Array
-    residual: Array
+    sigma: Numeric
+    may_be_empty: Numeric
+
+
+class Outcome(NamedTuple):
+    """The answer; the damping at which it was found, relative to 1 / T; the steps; and a status."""
+
+    answer: Answer
+    damping: Array
+    T: Array
     steps: Array
     status: Array
 
 
-class _Envelope(NamedTuple):
-    """The envelope at one image: the prox there, and its slope and curvature."""
-
-    u: Array
-    p: Array
-    curvature: Map
-
-
-def _envelope(stack: Stack, steps: PyTree, p: Array, image: Array) -> _Envelope:
-    sigma = 1 / stack.flat(steps)
-    w = image + p / sigma
-    u, jacobian = jax.linearize(lambda w: stack.prox(w, steps), w)
-    p = p + sigma * (image - u)
-    if stack.h._has_slope(stack.images):
-        # Where h is smooth that difference cancels, and its slope restores the digits.
-        rounding = 4 * vectors.epsilon(w) * sigma * (abs(w) + abs(image))
-        slope = jax.grad(stack.value)(u)
-        p = jnp.where(abs(slope - p) <= rounding, slope, p)
-    return _Envelope(u, p, lambda d: sigma * (d - jacobian(d)))
-
-
-def _direction(stack: Stack, T: Array, curvature: Map, gradient: Array, band: int | None) -> Array:
-    def hessian(d: Array) -> Array:
-        return d / T + stack.adjoint(curvature(stack.apply(d)))
-
-    eps = vectors.epsilon(T)
-    inverse = cholesky.inverse_of_map(hessian, T, band, _SHIFT * eps * (band or len(T)) ** 0.5)
-    found = conjugate_gradients(
-        System(lambda d: (hessian(d), d, None), 1 / T, eps, inverse),
-        -gradient,
-        lambda it: (it.square > eps * it.first_square) & (it.products < _MOST_PRODUCTS),
-    )
-    return found.step + 0 * found.first_square  # NaN, and not 0, if the factor is
-
-
-class _Search(NamedTuple):
-    """A bracket on the share of a step, and the last trial in it with its slope, prox and p.
+class _Iterate(NamedTuple):
+    """The method between two Newton steps.
 
     Attributes:
-        following: the share to try next.
-        whole: p at the end of the whole step.
+        image, slope: K z, and the gradient of the undamped quadratic. They follow z by increments,
+            which keeps digits that a large sigma would magnify.
+        anchor, residual: z and ‖K z - u‖ at the last update of p.
+        is_fresh: whether that came just before.
     """
 
-    low: Array
-    high: Array
-    share: Array
-    following: Array
+    z: Array
+    image: Array
     slope: Array
-    u: Array
     p: Array
-    whole: Array
-    trials: Array
-
-
-def _search(
-    along: Callable[[Array], _Envelope],
-    here: _Envelope,
-    change: Array,
-    gain: Array,
-    square: Array,
-    noise: Array,
-) -> _Search:
-    """The share a of a step at which the slope is level, by Newton's method within a bracket.
-
-    slope(a) = a square + <change, p(a) - p(0)> - gain, where `along(a)` gives p(a).
-    """
-
-    def attempt(s: _Search) -> _Search:
-        there = along(s.following)
-        rise, curvature = dots((change, there.p - here.p), (change, there.curvature(change)))
-        slope = s.following * square + rise - gain
-        low, high = vectors.where(slope > 0, (s.low, s.following), (s.following, s.high))
-        aim = s.following - slope / (square + curvature)
-        aim = jnp.where((low < aim) & (aim < high), aim, (low + high) / 2)
-        whole = jnp.where(s.trials == 0, there.p, s.whole)
-        return _Search(low, high, s.following, aim, slope, there.u, there.p, whole, s.trials + 1)
-
-    def is_steep(s: _Search) -> Array:
-        steep = (abs(s.slope) > _LEVEL * gain) & (s.low < 1) & (gain > noise)
-        return (s.trials == 0) | (steep & (s.trials < _MOST_HALVINGS))
-
-    zero, one = jnp.zeros_like(gain), jnp.ones_like(gain)
-    first = _Search(zero, one, zero, one, gain, here.u, here.p, here.p, jnp.int32(0))
-    return packed_loop(is_steep, attempt, first)
+    u: Array
+    secants: Array
+    sigma: Array
+    damping: Array
+    anchor: Array
+    residual: Array
+    is_fresh: Array
+    steps: Array
+    status: Array
 
 
 class _Solver:
-    """The method of multipliers on one task. Lengths are over `root` for z, and `rows` for K z."""
+    """The method on one problem. `reach` is about the size of each entry of z without h."""
 
-    def __init__(self, task: Task, band: int | None, max_iter: int) -> None:
-        self.task, self.band, self.max_iter = task, band, max_iter
-        self.stack, self.eps = task.stack(), vectors.epsilon(task.x)
-        self.unit_steps, self.root = self.stack.steps(task.T), jnp.sqrt(task.T)
-        self.rows = jnp.sqrt(self.stack.flat(self.unit_steps))
-        self.largest_sigma = _LARGEST[task.v.dtype.itemsize]
+    def __init__(self, stack: Stack, q: Quadratic, start: Start) -> None:
+        self.stack, self.q, self.may_be_empty = stack, q, start.may_be_empty
+        self.units = natural_units(stack, q, start.p)
+        self.reach = abs(q.x) + self.units.T * (abs(q.gradient) + abs(stack.adjoint(start.p)))
+        self.eps, self.user_eps = vectors.epsilon(q.x), vectors.epsilon(stack.user_x)
+        self.largest_sigma = _LARGEST_SIGMA[vectors.scalar_dtype(stack.user_x).itemsize]
 
-    def size(self, z: Array) -> Array:
-        """‖z‖ + ‖v‖."""
-        return vectors.norm(z / self.root) + vectors.norm(self.task.v / self.root)
-
-    def newton_step(self, it: _Iterate) -> tuple[_Iterate, _Search, Array]:
-        """The iterate after one step at its p and sigma, the search, and if that solves them."""
-        stack, T, steps = self.stack, self.task.T, vectors.scale(1 / it.sigma, self.unit_steps)
-        here = _envelope(stack, steps, it.p, it.image)
-        gradient, extra = (it.z - self.task.v) / T + stack.adjoint(here.p), 0 * it.secants
-        if stack.h.elementwise and not vectors.is_complex(stack.images):
-            extra = jnp.maximum(it.secants - here.curvature(jnp.ones_like(it.p)), 0)
-        d = _direction(stack, T, lambda v: here.curvature(v) + extra * v, gradient, self.band)
-        change, (gain, square) = stack.apply(d), dots((-gradient, d), (d, d / T))
-        size = self.size(it.z) + vectors.norm(self.rows * it.p)
-        noise = self.eps**2 * (size**2 + it.sigma * jnp.sum((here.u / self.rows) ** 2))
-        end = _search(
-            lambda a: _envelope(stack, steps, it.p, it.image + a * change),
-            here,
-            change,
-            gain,
-            square,
-            noise,
+    def newton_step(self, it: _Iterate) -> tuple[_Iterate, Line, Search]:
+        """The iterate after one step at its p and sigma, with the line and the search along it."""
+        stack, q, (T, unit_steps, rows) = self.stack, self.q, self.units
+        steps = vectors.scale(1 / it.sigma, unit_steps)
+        here = envelope(stack, steps, it.p, it.image)
+        gradient = it.slope + it.damping / T * (it.z - q.x) + stack.adjoint(here.p)
+        extra: Numeric = 0
+        if stack.is_penalised is not None:
+            extra = jnp.maximum(stack.is_penalised * it.secants - here.curvature(0 * rows + 1), 0)
+        d = direction(
+            stack,
+            q._replace(T=T, damping=it.damping),
+            lambda v: here.curvature(v) + extra * v,
+            gradient,
+            (it.sigma, self.largest_sigma),
         )
-        secants = jnp.clip(vectors.ratio(end.whole - here.p, change), 0, 1 / stack.flat(steps))
-        secants = jnp.maximum((1 - end.share) * it.secants, secants * (end.share < 1))
-        it = it._replace(
-            z=it.z + end.share * d, image=it.image + end.share * change, secants=secants
-        )
-        dual_gain = it.sigma * vectors.norm((it.image - end.u) / self.rows) ** 2
-        is_exact = (end.share == 1) & (abs(end.slope) <= self.eps**0.5 * gain)
-        is_lost = (end.trials >= _MOST_HALVINGS) & (end.share * gain <= noise)  # in rounding
-        return it, end, is_exact | is_lost | (gain <= _ENOUGH * dual_gain + noise)
-
-    def is_met(self, it: _Iterate, u: Array) -> Array:
-        """Whether K z = u to rounding, which the value forgives. A z near 0 has that of v."""
-        task, stack = self.task, self.stack
-        z = jnp.maximum(abs(it.z), it.sigma / self.largest_sigma * abs(task.v))
-        slack = stack.flat([term.slack(unravel(z, task.x), 0) for term in stack.terms])
-        rounding = jnp.minimum(4 * self.eps * self.rows * largest(z / self.root), slack / 4)
-        return jnp.all(abs(it.image - u) <= rounding + 2 * self.eps * abs(u))
+        change, curved, sizes = stack.apply(d), q.times(d), abs(it.z) + self.reach
+        gain, energy, length, size = reduce([-gradient * d, d * curved, d**2 / T, sizes**2 / T])
+        forces, images = reduce([(rows * it.p) ** 2, (here.u / rows) ** 2])
+        noise = self.eps * jnp.sqrt((size + forces) * length) + self.eps**2 * it.sigma * images
+        line = Line(change, gain, energy + it.damping * length, noise)
+        end = search(lambda a: envelope(stack, steps, it.p, it.image + a * change), here, line)
+        if stack.is_penalised is not None:
+            secants = jnp.clip(vectors.ratio(end.whole - here.p, change), 0, it.sigma / rows**2)
+            secants = jnp.maximum((1 - end.share) * it.secants, secants * (end.share < 1))
+            it = it._replace(secants=secants)
+        moved = vectors.add_scaled((it.z, it.image, it.slope), end.share, (d, change, curved))
+        return it._replace(z=moved[0], image=moved[1], slope=moved[2]), line, end
 
     def improve(self, old: _Iterate) -> _Iterate:
-        """A Newton step; and once those have solved for p and sigma, the next p and sigma."""
-        it, end, is_solved = self.newton_step(old)
-        r, eps, size = it.image - end.u, self.eps, self.size(old.z)
-        residual, move = vectors.norm(r / self.rows), vectors.norm((it.z - it.anchor) / self.root)
-        rate = jnp.clip(vectors.ratio(residual, it.residual), _FASTEST, 1)
-        is_settled, is_met = rate * move <= _SETTLED * eps * size, self.is_met(it, end.u)
-        # If the largest sigma leaves the residual as it is, it is rounding or a contradiction.
-        has_stalled = (it.sigma >= self.largest_sigma) & (residual >= _STALLED * it.residual)
-        has_stalled &= ~is_met | (move <= eps**0.5 * size)
-        refuted = is_refuted(self.task, it.z, vectors.dot(end.p, r), residual, eps**-0.5)
-        status = first_status(
-            (~jnp.isfinite(end.slope + residual), Status.NON_FINITE),
-            (is_solved & is_met & (is_settled | has_stalled), Status.CONVERGED),
-            (is_solved & (has_stalled | refuted) & self.stack.constrains, Status.INFEASIBLE),
-            (it.steps + 1 >= min(self.max_iter, _MOST_STEPS + 2 * len(r)), Status.MAX_ITER),
+        """A Newton step; and once those have solved the subproblem, the next p and sigma.
+
+        If the system is not positive definite, the damping rises instead.
+        """
+        it, line, end = self.newton_step(old)
+        residual = jnp.sqrt(reduce([((it.image - end.u) / self.units.rows) ** 2])[0])
+        is_definite, is_noise = jnp.isfinite(end.slope), end.is_noise(line)
+        is_exact = (end.share == 1) & (abs(end.slope) <= self.eps**0.5 * line.gain)
+        is_enough = (end.share >= 0.5) & (line.gain <= _ENOUGH * it.sigma * residual**2)
+        is_solved = is_exact | is_noise | is_enough
+        status = self.status(it, end, residual, is_noise, is_solved & end.is_whole(line))
+
+        growth = jnp.where(it.is_fresh & (end.share == 1), _FAST_GROWTH, _GROWTH)
+        updated = it._replace(
+            image=self.stack.apply(it.z),
+            p=end.p,
+            u=end.u,
+            sigma=jnp.minimum(growth * it.sigma, self.largest_sigma),
+            anchor=it.z,
+            residual=residual,
         )
-        it = it._replace(steps=it.steps + 1, status=status)
-        sigma = jnp.minimum(_GROWTH * it.sigma, self.largest_sigma)
-        new = it._replace(image=self.stack.apply(it.z), p=end.p, u=end.u, sigma=sigma)
-        return vectors.where(is_solved, new._replace(anchor=it.z, residual=residual), it)
+        it = vectors.where(is_solved, updated, it)._replace(is_fresh=is_solved)
+        # It takes large strides through the range of rounding errors.
+        damped = old._replace(damping=jnp.maximum(4 * old.damping, jnp.sqrt(old.damping) / 16))
+        return vectors.where(is_definite, it, damped)._replace(steps=it.steps + 1, status=status)
+
+    def status(
+        self, it: _Iterate, end: Search, residual: Array, is_noise: Array, is_solved: Array
+    ) -> Array:
+        """The status after a step, which `is_noise`, or `is_solved` the subproblem for certain."""
+        stack, units = self.stack, self.units
+        squares = reduce([v**2 / units.T for v in (it.z - it.anchor, it.z, self.reach)])
+        move, size, reach = jnp.sqrt(row(squares, residual.dtype))
+        rate = jnp.clip(vectors.ratio(residual, it.residual), _FASTEST, 1)
+        is_settled = is_noise | (rate * move <= _SETTLED * self.user_eps * (size + reach))
+        # A z near 0 has the rounding of the terms that cancel in it.
+        least = it.sigma / self.largest_sigma * self.eps / self.user_eps * self.reach
+        is_met, is_forgiven = feasibility.is_met(
+            stack, units, jnp.maximum(abs(it.z), least), end.u, it.image
+        )
+        is_final = is_solved | is_noise
+        has_stalled = is_final & (it.sigma >= self.largest_sigma) & (rate >= _STALLED)
+        has_stalled &= ~is_met | (move <= self.user_eps**0.5 * (size + reach))
+        is_found = is_final & is_settled & (is_met | (is_forgiven & (rate >= _STALLED)))
+        is_empty: Numeric = False
+        if stack.constrains:
+            is_empty = feasibility.is_refuted(stack, units, it.image, size, has_stalled)
+        can_damp = (it.damping > 0) & (it.damping < 1 / self.eps)
+        return first_status(
+            (~jnp.isfinite(end.slope) & ~can_damp, Status.NON_FINITE),
+            (is_found | (is_met & has_stalled), Status.CONVERGED),
+            (is_empty & ~is_forgiven & self.may_be_empty, Status.INFEASIBLE),
+            (has_stalled, Status.PRECISION_LIMIT),
+            (
+                it.steps + 1 >= min(stack.plan.max_iter, _MOST_STEPS + 2 * len(end.u)),
+                Status.MAX_ITER,
+            ),
+        )
 
 
-def solve(task: Task, p: Array, band: int | None, max_iter: int) -> tuple[Answer, Array]:
-    """The prox to rounding, from the multipliers p; and a status."""
-    solver, v = _Solver(task, band, max_iter), task.v
-    stack, root = solver.stack, solver.root
-    z, sigma = v - task.T * stack.adjoint(p), jnp.asarray(_FIRST, v.dtype)
-    counters = sigma * jnp.inf, jnp.int32(0), jnp.int32(RUNNING)
-    first = _Iterate(z, stack.apply(z), p, p, 0 * p, sigma, z, *counters)
-    end = packed_loop(lambda it: it.status == RUNNING, solver.improve, first)
+def solve(stack: Stack, q: Quadratic, start: Start) -> Outcome:
+    """The minimiser of the quadratic plus h(K z), to the rounding of the user's precision."""
+    solver, (z, p, sigma, _) = _Solver(stack, q, start), start
+    zero, slope = jnp.zeros((), z.dtype), q.gradient + q.times(z - q.x)
+    secants = zero if stack.is_penalised is None else 0 * p
+    arrays = z, stack.apply(z), slope, p, p, secants, zero + sigma, zero + q.damping, z
+    first = _Iterate(*arrays, zero + jnp.inf, jnp.asarray(False), jnp.int32(0), jnp.int32(RUNNING))
+    end = packed_loop(lambda it: it.status == RUNNING, solver.improve, first, uneven=True)
     # The direct penalty's own prox has its exact zeros and bounds.
-    z = end.u[: len(v)] if task.has_direct else end.z
-    # What is left of an x that goes to 0 is all rounding, and no tolerance relative to it holds.
-    vanished = jnp.all(abs(z) <= 16 * solver.eps * root * largest(v / root))
-    z = jnp.where(vanished & jnp.isfinite(stack.value(0 * p)), 0, z)
-    return Answer(z, end.u, end.p), end.status
+    z = end.u[: len(z)] if stack.has_direct else end.z
+    # What is left of a z that goes to 0 is all rounding, and no tolerance relative to it holds.
+    left, given = reduce(peaks=[abs(z) / solver.units.root, solver.reach / solver.units.root])
+    z = jnp.where((left <= 16 * solver.eps * given) & jnp.isfinite(stack.value(0 * p)), 0, z)
+    return Outcome(Answer(z, end.u, end.p), end.damping, solver.units.T, end.steps, end.status)

@@ -4,14 +4,16 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jacgm._linalg import vectors
 from jacgm._results import RUNNING, Status
-from jacgm._support.arrays import Numeric, PyTree
+from jacgm._support.arrays import Numeric, PyTree, with_precision
 from jacgm._support.module import unpacked
-from jacgm.prox._dual import ascent, derivative, newton
-from jacgm.prox._dual.task import Plan, Task
+from jacgm._transforms.call import call
+from jacgm.prox._dual import ascent, derivative, newton, system
+from jacgm.prox._dual.task import Answer, Task
+from jacgm.prox._dual.terms import Plan
 from jacgm.prox._hints import Hint
 
 
@@ -32,21 +34,37 @@ def first_hint(plan: Plan, task: Task, tol: Numeric) -> Hint:
 @vectors.standard_promotion()
 def solve(plan: Plan, task: Task, hint: Hint | None) -> tuple[PyTree, Hint]:
     """The prox, which is NaN if the hint's status says that it was not found."""
-    fixed, hint = lax.stop_gradient((unpacked(task), hint or first_hint(plan, task, 0)))
+    answer, solved, hint = find(plan, *lax.stop_gradient((unpacked(task), hint)))
+    z = derivative.attach(plan, task, answer)[0] * jnp.where(solved, 1, jnp.nan)
+    return vectors.unravel(z, task.x), hint
+
+
+def find(plan: Plan, task: Task, hint: Hint | None = None) -> tuple[Answer, Array, Hint]:
+    """The answer to a task of constants, whether it was found, and the next hint."""
+    hint = hint or first_hint(plan, task, 0)
     start: PyTree
     if plan.factored:
-        answer, status = newton.solve(fixed, hint.start, plan.band, plan.max_iter)
+        answer, status = call(functools.partial(_by_newton, plan), task, hint.start, x64=True)
         start, error = answer.p, hint.error
     else:
         answer, start, error, status = ascent.solve(
-            fixed, hint.start, plan.tol, hint.tol, plan.max_iter
+            task, hint.start, plan.tol, hint.tol, plan.max_iter
         )
-        error = jax.tree.map(jnp.abs, vectors.unravel(error, fixed.x))
-    for term in fixed.terms:
-        status = jnp.where(term.is_linear(fixed.x), status, Status.NON_FINITE.value)
+        error = jax.tree.map(jnp.abs, vectors.unravel(error, task.x))
+    for term in task.terms:
+        status = jnp.where(term.is_linear(task.x), status, Status.NON_FINITE.value)
     solved = status == Status.CONVERGED.value
-    z = derivative.attach(plan, task, answer).z * jnp.where(solved, 1, jnp.nan)
     # A trial may have overflowed, and then the line search goes on from the last good start.
     start, error = vectors.where(solved, (start, error), (hint.start, hint.error))
-    status = jnp.where(solved | ~jnp.isfinite(vectors.dot(fixed.v, fixed.v)), RUNNING, status)
-    return vectors.unravel(z, task.x), Hint(start, hint.tol, error, status)
+    status = jnp.where(solved | ~jnp.isfinite(vectors.dot(task.v, task.v)), RUNNING, status)
+    return answer, solved, Hint(start, hint.tol, error, status)
+
+
+@vectors.standard_promotion()
+def _by_newton(plan: Plan, task: Task, p: Array) -> tuple[Answer, Array]:
+    """The prox to rounding, from the multipliers p; and a status."""
+    (stack, task), dtype = task.widened(plan), p.dtype
+    p = p.astype(task.v.dtype)
+    start = newton.Start(task.v - task.T * stack.adjoint(p), p, newton.FIRST_SIGMA, True)
+    found = newton.solve(stack, system.of_prox(task, plan), start)
+    return with_precision(found.answer, dtype), found.status

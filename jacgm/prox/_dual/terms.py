@@ -13,9 +13,9 @@ from jacgm._linalg.vectors import positive_or, ravel, unravel
 from jacgm._operators import Matrix, Operator
 from jacgm._support.arrays import Numeric, PyTree, with_precision
 from jacgm.prox._base import Penalty, tolerance
-from jacgm.prox._combinators import Separable
+from jacgm.prox._combinators import Separable, Wrapper
 from jacgm.prox._custom import bind
-from jacgm.prox._elementwise import Shrinkage
+from jacgm.prox._elementwise import Shrinkage, Zero
 from jacgm.prox._groups import L21, GroupL1
 from jacgm.prox._norms import Norm
 
@@ -112,9 +112,11 @@ class Term(NamedTuple):
 
 def may_constrain(psi: Penalty) -> bool:
     """Whether psi may be infinite somewhere, for all that its type says."""
+    if isinstance(psi, Wrapper):
+        return may_constrain(psi.psi)
     if isinstance(psi, Shrinkage):
         return psi.positive
-    return not isinstance(psi, Norm | GroupL1 | L21)
+    return not isinstance(psi, Norm | GroupL1 | L21 | Zero)
 
 
 def _require_rows(K: Matrix, x: PyTree) -> None:
@@ -125,14 +127,75 @@ def _require_rows(K: Matrix, x: PyTree) -> None:
         )
 
 
-class Stack:
-    """Terms as one h(K x), for points like x. Vectors on both sides of K are flat."""
+class Plan(NamedTuple):
+    """How the dual is solved, which shapes the program.
 
-    def __init__(self, terms: Sequence[Term], x: PyTree) -> None:
-        self.terms, self.x = terms, x
+    Attributes:
+        factored: whether by Newton steps.
+        band: how far their system reaches from its diagonal; None if it is dense.
+        tol: the duality gap at which other steps stop, relative to the value.
+        max_iter: the most steps of either kind.
+    """
+
+    factored: bool = False
+    band: int | None = None
+    tol: float = 0
+    max_iter: int = 0
+
+
+class Units(NamedTuple):
+    """Steps T for z; those for the prox of h, about the diagonal of K T K^T; and their root."""
+
+    T: Array
+    steps: PyTree
+    rows: Array
+
+    @property
+    def root(self) -> Array:
+        """What the entries of z are measured in, as those of K z are in `rows`."""
+        return jnp.sqrt(self.T)
+
+    def times(self, factor: Numeric) -> "Units":
+        """The units of steps that are longer by a factor."""
+        return Units(factor * self.T, vectors.scale(factor, self.steps), factor**0.5 * self.rows)
+
+
+class Stack:
+    """Terms as one h(K x), led by the direct penalty. Vectors on both sides of K are flat.
+
+    Attributes:
+        x, user_x: a point like those that it takes; and the same in the user's precision.
+        columns: for a dense system, those of K, one in each row.
+        row_sums: about |K| 1.
+        is_penalised: the rows that have a real elementwise penalty, and no constraint; or None.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        x: PyTree,
+        direct: Penalty = Zero(),  # noqa: B008
+        plan: Plan = Plan(),  # noqa: B008
+        user_x: PyTree = None,
+    ) -> None:
+        self.has_direct, self.plan = not isinstance(direct, Zero), plan
+        self.terms = terms = (Term(direct),) * self.has_direct + tuple(terms)
+        self.x, self.user_x = x, x if user_x is None else user_x
         self.images = [_zeros(term.apply, x) for term in terms]
         self.h = Separable([term.psi for term in terms])
         self.constrains = any(may_constrain(term.psi) for term in terms)
+        self.columns = self.row_sums = self.is_penalised = None
+        if plan.factored:
+            self._prepare_for_newton_steps()
+
+    def _prepare_for_newton_steps(self) -> None:
+        ones, dtype = jax.tree.map(jnp.ones_like, self.x), vectors.scalar_dtype(self.x)
+        self.row_sums = self.flat([term.magnitude(ones) for term in self.terms])
+        if self.plan.band is None:
+            self.columns = jax.vmap(self.apply)(jnp.eye(vectors.real_size(self.x), dtype=dtype))
+        each = [term.psi.elementwise and not may_constrain(term.psi) for term in self.terms]
+        if any(each) and not vectors.is_complex(self.images):
+            self.is_penalised = self.flat(each)
 
     def apply(self, z: Array) -> Array:
         """K z."""
@@ -155,20 +218,28 @@ class Stack:
         """One number for each row, from a layout such as that of the steps."""
         return vectors.ravel_factors(factors, self.images)
 
-    def steps(self, T: Array) -> PyTree:
-        """Steps for the prox of h that are about the diagonal of K T K^T, whatever the units."""
+    def units(self, T: Array) -> Units:
+        """Those that go with the steps T, whatever the units of the rows."""
 
         def add(seed: Array, sums: Array) -> Array:
             return sums + self.apply(jnp.sqrt(T) * vectors.irregular(T.shape, T.dtype, seed)) ** 2
 
-        sums = jax.lax.fori_loop(0, _PROBES, add, ravel(self.images))
-        squares = unravel(sums * (3 / _PROBES), self.images)  # the probes' variance is 1 / 3
-        return self.h._steps(jax.tree.map(_evened, squares))
+        if self.columns is None:  # the probes' variance is 1 / 3
+            sums = jax.lax.fori_loop(0, _PROBES, add, ravel(self.images)) * (3 / _PROBES)
+        else:
+            sums = vectors.matmul(T, self.columns**2)
+        squares = jax.tree.map(lambda v: v.real + v.imag, unravel(sums, self.images))
+        steps = self.h._steps(jax.tree.map(_evened if self.columns is None else _filled, squares))
+        return Units(T, steps, jnp.sqrt(self.flat(steps)))
+
+
+def _filled(squares: Array) -> Array:
+    """Squared sizes of rows, where the largest stands in for a 0."""
+    return positive_or(squares, positive_or(vectors.reduce(peaks=[squares])[0]))
 
 
 def _evened(squares: Array) -> Array:
     """Squared sizes of rows. A typical one stands in for a 0, and for all if chance parts them."""
-    squares = squares.real + squares.imag
     logs = jnp.log(positive_or(squares))
     centre = jnp.sum(logs) / jnp.maximum(jnp.sum(squares > 0), 1)
     offsets = jnp.where(squares > 0, logs - centre, 0)
