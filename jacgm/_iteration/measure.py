@@ -19,7 +19,7 @@ _CLEAR_MARGIN = 16
 # A step shorter than this many rounding errors says nothing about L.
 NEGLIGIBLE = 4
 # Below this many, noise in the gradient can fail a step at any L.
-_NOISY = 256
+NOISY = 256
 # The slopes of so many rows take longer than the rest of a small trial, so they are worth skipping.
 _LONG_IMAGE = 1024
 
@@ -78,7 +78,7 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
         sensitivity=gz + jnp.abs(psi_z),
         is_negligible=length <= NEGLIGIBLE * noise,
         # The second term is the rounding in a gradient whose terms, of size sqrt(L f), cancel.
-        is_noisy=length <= _NOISY * (noise + eps * terms),
+        is_noisy=length <= NOISY * (noise + eps * terms),
         curvature=jnp.where(jnp.isfinite(f_z + ss + zz + gz), curvature, jnp.nan),
         f_z=f_z,
         psi_z=psi_z,

@@ -9,10 +9,6 @@ from jacgm._linalg.vectors import Map, positive_or, reduce
 from jacgm._support.arrays import Numeric
 from jacgm._transforms.control import packed_loop, row
 
-# The residual counts as a null vector once the system shortens it by this factor. On a system with
-# no solution, float64 gets no nearer to least squares than the root of its precision.
-_NULL = 1e-7
-
 
 class _Iterate(NamedTuple):
     """The solution so far, and the last two of each of the recurrences' terms, oldest first.
@@ -36,11 +32,14 @@ class _Iterate(NamedTuple):
     products: Array
 
 
-def minres(apply: Map, inverse: Map, b: Array, tol: Numeric, most: Numeric) -> tuple[Array, Array]:
+def minres(
+    apply: Map, inverse: Map, b: Array, tol: Numeric, most: Numeric, null: float
+) -> tuple[Array, Array]:
     """x, and whether its residual is within `tol` of b or is the least possible.
 
     `inverse` is a positive definite preconditioner, with which the system has a norm of about 1.
-    Lengths are in its norm.
+    Lengths are in its norm. A residual that the system shortens to the share `null` counts as a
+    null vector, and so as the least.
     """
 
     def improve(it: _Iterate, *_: Array) -> _Iterate:
@@ -57,7 +56,7 @@ def minres(apply: Map, inverse: Map, b: Array, tol: Numeric, most: Numeric) -> t
         above = (
             s0 * it.beta * it.directions[0] + (s1 * alpha + c0 * c1 * it.beta) * it.directions[1]
         )
-        direction, is_null = (z - above) / positive_or(pivot), image <= _NULL
+        direction, is_null = (z - above) / positive_or(pivot), image <= null
         cosine, sine = row([lead, beta], b.dtype) / positive_or(pivot)
         return _Iterate(
             jnp.where(is_null, it.x, it.x + cosine * it.residual * direction),

@@ -64,6 +64,7 @@ class TV2D(Split):
 
     def _prox_and_hints(self, x: PyTree, step: PyTree) -> tuple[PyTree, PyTree]:
         steps = jnp.broadcast_to(step, require_array(self, x, complex_ok=True, ndim=2).shape)
+        steps = steps.astype(x.real.dtype)
         shares = jnp.where(steps == 0, 1, vectors.least(steps) / jnp.where(steps == 0, 1, steps))
         mean = jnp.sum(shares * x) / jnp.sum(shares)
         # No weight this large leaves an edge.

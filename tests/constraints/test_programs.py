@@ -87,7 +87,9 @@ def test_an_entropy_whose_slope_is_infinite_at_the_bounds(dtype):
 
     @jax.jit
     def die(mean):
-        psi = prox.Sum(prox.NonNegative(), prox.Polyhedron(None, None, faces ** np.c_[:2], [1, mean]))
+        psi = prox.Sum(
+            prox.NonNegative(), prox.Polyhedron(None, None, faces ** np.c_[:2], [1, mean])
+        )
         return minimize(lambda p: jnp.sum(jax.scipy.special.xlogy(p, p)), jnp.full(6, 1 / 6), psi)
 
     for rate in (0.4, 3.0):

@@ -29,6 +29,10 @@ from jacgm.prox._dual.terms import Plan, Stack
 
 # A multiplier within this many rounding errors of its bound, on a row that is 0, holds that row.
 _TIE = 64
+# An eigenvalue of the factored system below this is a redundant row's. It is about the root of that
+# system's rounding, which is as near as MINRES comes to least squares. Without a factor, the real
+# eigenvalues of a large image go lower.
+_NULL = 1e-5
 
 
 class Site(NamedTuple):
@@ -101,8 +105,9 @@ def respond(
         apply,
         lambda r: jnp.concatenate([corner(r[:n]), r[n:] / s]),
         right_side,
-        tol * _shortening(stack, q.x) ** 0.5,
+        tol * _shortening(stack, q.x),  # the terms in K^T / s are longer than dp by that
         most,
+        _NULL if stack.plan.factored else _NULL**1.5,
     )
     # Only the second equation may be left to least squares. Otherwise z is not unique.
     left, force = reduce([T * v[:n] ** 2 for v in (right_side - apply(y), b)])

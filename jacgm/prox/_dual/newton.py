@@ -30,8 +30,8 @@ from jacgm.prox._dual.terms import Stack
 FIRST_SIGMA, _GROWTH, _FAST_GROWTH = 30.0, 3.0, 30.0
 # Its limit for data of each width. Second differences of 1,000 points have an eigenvalue of 1e-10.
 _LARGEST_SIGMA = {4: 1e10, 8: 1e14}
-# Newton's method has done enough once it would gain this share of the update's own gain. A step that
-# is cut to under half shows that its gain was misjudged.
+# Newton's method has done enough once it would gain this share of the update's own gain. But a step
+# that is cut to under half has misjudged its gain.
 _ENOUGH = 0.1
 # z has settled once the next update would move it by this many rounding errors. Moves shrink as
 # the residual does, but are not trusted to shrink faster than this.

@@ -1,0 +1,77 @@
+"""The line search from x towards the minimiser z of the damped model with its penalty.
+
+Psi is convex, so a share t of the step d changes it by at most t (Psi(z) - Psi(x)). The search
+therefore needs only f, and serves from an x that is infeasible.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jacgm._linalg import vectors
+from jacgm._linalg.vectors import finite_or_zero, positive_or, reduce
+from jacgm._newton.line_search import FARTHEST
+from jacgm._newton.model import Model
+from jacgm._support.arrays import PyTree
+from jacgm._transforms.control import packed_loop
+from jacgm.prox._dual.system import Quadratic
+
+# The error of f's model may take this share of the fall that it predicts.
+_MOST_EXCESS = 0.9
+# Enough halvings to undo the least damping, along a direction in which the model is flat.
+MOST_TRIALS = 50
+
+
+class Trial(NamedTuple):
+    """A share of the step, and its end in the user's precision.
+
+    Attributes:
+        excess: f there less its model, beyond rounding.
+    """
+
+    share: Array
+    x: PyTree
+    f: Array
+    excess: Array
+    is_accepted: Array
+    number: Array
+
+
+def point_at(model: Model, z: Array) -> PyTree:
+    """A flat, centred vector as the user's x."""
+    return vectors.cast_like(model.tree(z.astype(model.x.dtype)), model.user_x)
+
+
+def search(
+    model: Model, q: Quadratic, z: Array, penalties: tuple[Array, ...], most: Array
+) -> Trial:
+    """Halve the step until F falls. `penalties` holds Psi(x) and Psi(z).
+
+    The model falls by at least <d, H d> / 2 + damping ‖d‖², which stands in if Psi(x) is infinite.
+    """
+    at, d = model.at, z - q.x
+    terms = q.gradient * d, d * q.times(d) / 2, d**2 / q.T, q.x**2 / q.T
+    slope, energy, square, x_square = reduce(terms)
+    by_values = finite_or_zero(penalties[0] - penalties[1] - slope - energy)
+    fall = jnp.maximum(energy + q.damping * square, by_values)
+    rounding = model.value_error(finite_or_zero(penalties[0]))
+
+    def attempt(trial: Trial, _: Array) -> Trial:
+        t = trial.share
+        x = point_at(model, jnp.where(t == 1, z, q.x + t * d))
+        f, secant = at.f._value_and_secant(at.point, at.gradient, model.precision.lift(x))
+        # Where f is finite and its slope is not, the secant makes the value NaN.
+        f = f.astype(t.dtype) + (0 * secant() if model.f._traits.has_edges else 0)
+        excess = f - at.value - t * slope - t**2 * energy
+        excess -= jnp.clip(excess, -rounding, rounding)
+        predicted = t * fall + t * (1 - t) * energy
+        is_accepted = jnp.isfinite(f) & (excess <= _MOST_EXCESS * predicted + rounding)
+        shorter = jnp.minimum(t / 2, positive_or(FARTHEST * jnp.sqrt(x_square / square)))
+        return Trial(
+            jnp.where(is_accepted, t, shorter), x, f, excess, is_accepted, trial.number + 1
+        )
+
+    one = jnp.ones_like(fall)
+    first = Trial(one, model.user_x, one, one, jnp.asarray(False), jnp.int32(0))
+    return packed_loop(lambda t, most: ~t.is_accepted & (t.number < most), attempt, first, most)
