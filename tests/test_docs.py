@@ -29,6 +29,7 @@ EXAMPLES = {
     "dictionary_learning": lambda v: v["costs"][-1] < 0.6 * v["costs"][0],
     "lasso_path": lambda v: v["order"][:3].tolist() == [2, 8, 3],  # as in the LARS paper
     "matrix_completion": lambda v: (v["completed"] - v["digits"])[~v["seen"]].std() < 0.21,
+    "qp_layer": lambda v: abs(v["G"] - v["hidden"]).max() < 0.01,
     "trend_filter": lambda v: v["solution"].converged and 3 <= len(v["knots"]) <= 30,
     "tune_weights": lambda v: v["errors"][-1][1] < 0.85 * v["errors"][0][1],
 }

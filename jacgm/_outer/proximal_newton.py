@@ -139,8 +139,7 @@ def _iterate(c: _Constants, s: _State) -> _State:
         c.settings.watch(run.iterations, run.value, shown, run.counts.psi)
 
     tries_origin = is_found & (reduce([found.answer.z**2])[0] < s.origin_square)
-    z = jnp.where(tries_origin, 0, found.answer.z)
-    run, trial = _take_step(c, run, model, q, z, is_found, tries_origin)
+    run, trial = _take_step(c, run, model, q, found, tries_origin)
     # A step towards the constraints is progress, which an infinite F cannot show.
     stalls = jnp.where(trial.is_accepted & jnp.isinf(run.value), 0, seen.stalls)
     return _State(
@@ -193,18 +192,20 @@ def _diagnosed(c: _Constants, s: _State, found: newton.Outcome, evidence: Eviden
 
 
 def _take_step(
-    c: _Constants, run: Run, model: Model, q: Quadratic, z: Array, is_found: Array, is_origin: Array
+    c: _Constants, run: Run, model: Model, q: Quadratic, found: newton.Outcome, is_origin: Array
 ) -> tuple[Run, Trial]:
     """The run after the line search. The last step, and one to 0, are taken whole or not at all."""
-    problem, is_last = c.problem, run.status == Status.CONVERGED
-    at_z = problem.penalty(segment.point_at(model, z))
-    wanted = is_found & (at_z < jnp.inf) & (run.iterations < c.settings.max_iter)
+    problem, (z, u, _), is_last = c.problem, found.answer, run.status == Status.CONVERGED
     most = jnp.where(is_last | is_origin, 1, segment.MOST_TRIALS * (run.status == RUNNING))
-    trial = segment.search(model, q, z, (run.penalty, at_z), wanted * most)
+    most *= (found.status == Status.CONVERGED) & (run.iterations < c.settings.max_iter)
+    penalties = run.penalty, c.stack.h._landed(vectors.unravel(u, c.stack.images))
+    trial = segment.search(model, q, jnp.where(is_origin, 0, z), penalties, most)
 
-    penalty = once(trial.is_accepted & (trial.share < 1), lambda _: problem.penalty(trial.x), at_z)
+    penalty = problem.penalty(trial.x)
     value = (trial.f + penalty).astype(run.value.dtype)
-    trial = trial._replace(is_accepted=trial.is_accepted & ~(is_origin & (value > run.value)))
+    is_sound = jnp.where(is_origin, value <= run.value, True)
+    is_sound &= (value < jnp.inf) | (jnp.isinf(run.value) & (trial.share < 1))
+    trial = trial._replace(is_accepted=trial.is_accepted & is_sound)
     # A resumed solve starts at rest, with the largest curvature as its L.
     L = reduce(peaks=[model.diagonal])[0].astype(value.dtype)
     state = State(problem.f._lift(trial.x), run.state.d, L, c.method._t0(L), c.method._q(L))

@@ -7,8 +7,8 @@ import pytest
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
+from benchmarks.quadratic_programs import random_program
 from jacgm import losses, minimize, prox
-from tests.programs import random_program
 
 PROGRAM = random_program(np.random.default_rng(0), "strict", n=6, m=5, equations=2)
 ACTIVE = 2  # the first rows of G

@@ -9,8 +9,8 @@ import scipy.optimize
 import scipy.special
 from numpy.testing import assert_allclose
 
+from benchmarks.quadratic_programs import KINDS, Program, random_program
 from jacgm import ACGM, Status, losses, minimize, path, prox
-from tests.programs import KINDS, Program, random_program
 
 TOL = {"float32": 1e-3, "float64": 1e-6}
 FAILURES = {

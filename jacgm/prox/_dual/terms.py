@@ -10,7 +10,7 @@ from jax import Array
 
 from jacgm._linalg import vectors
 from jacgm._linalg.vectors import positive_or, ravel, unravel
-from jacgm._operators import Matrix, Operator
+from jacgm._operators import Dense, Matrix, Operator
 from jacgm._support.arrays import Numeric, PyTree, with_precision
 from jacgm.prox._base import Penalty, tolerance
 from jacgm.prox._combinators import Separable, Wrapper
@@ -79,6 +79,14 @@ class Term(NamedTuple):
             return r
         first, rest = self.maps[0], self._replace(maps=self.maps[1:])
         return first.adjoint(rest.adjoint(r, _zeros(first.apply, like)), like)
+
+    def columns(self, x: PyTree) -> Array:
+        """Those of K, as a real matrix on flat vectors, one in each row."""
+        dtype, K = vectors.scalar_dtype(x), self.maps[0] if len(self.maps) == 1 else None
+        if isinstance(K, Dense) and x.ndim == 1 and not vectors.is_complex((K, x)):
+            return K.values.T.astype(dtype)
+        identity = jnp.eye(vectors.real_size(x), dtype=dtype)
+        return jax.vmap(lambda v: ravel(self.apply(unravel(v, x))))(identity)
 
     def is_linear(self, x: PyTree) -> Numeric:
         """Whether every map is linear, as far as a probe can tell."""
@@ -189,10 +197,12 @@ class Stack:
             self._prepare_for_newton_steps()
 
     def _prepare_for_newton_steps(self) -> None:
-        ones, dtype = jax.tree.map(jnp.ones_like, self.x), vectors.scalar_dtype(self.x)
-        self.row_sums = self.flat([term.magnitude(ones) for term in self.terms])
-        if self.plan.band is None:
-            self.columns = jax.vmap(self.apply)(jnp.eye(vectors.real_size(self.x), dtype=dtype))
+        if self.plan.band:
+            ones = jax.tree.map(jnp.ones_like, self.x)
+            self.row_sums = self.flat([term.magnitude(ones) for term in self.terms])
+        else:
+            self.columns = jnp.hstack([term.columns(self.x) for term in self.terms])
+            self.row_sums = jnp.sum(abs(self.columns), axis=0)
         each = [term.psi.elementwise and not may_constrain(term.psi) for term in self.terms]
         if any(each) and not vectors.is_complex(self.images):
             self.is_penalised = self.flat(each)
