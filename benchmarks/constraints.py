@@ -57,7 +57,7 @@ def layer_program(rng):
 
 
 def closed_form(program):
-    """x, and the gradient of ‖x‖² in c, from the equations of the rows that Clarabel finds active."""
+    """x, and the gradient of ‖x‖² in c, from the equations of Clarabel's active rows."""
     found = program.by_clarabel(1e-12)
     x, is_active = np.array(found.x), np.greater(found.z, found.s)[EQUATIONS:]
     K = np.vstack([program.A, program.G[is_active]])

@@ -91,17 +91,22 @@ def paper_problems():
     return found
 
 
-def calibrated(run, good, tolerances=TOLERANCES):
-    """`run` at the loosest tolerance whose result is `good`; None if there is none.
+def loosest(run, good, tolerances=TOLERANCES):
+    """The loosest tolerance at which the result of `run` is `good`; None if there is none.
 
     The search takes whole decades first, and then the steps within the last one.
     """
     for coarse in range(0, len(tolerances), 4):
         if good(run(tolerances[coarse])):
             finer = tolerances[max(coarse - 3, 0) : coarse + 1]
-            tol = next((t for t in finer[:-1] if good(run(t))), finer[-1])
-            return lambda: run(tol)
+            return next((t for t in finer[:-1] if good(run(t))), finer[-1])
     return None
+
+
+def calibrated(run, good, tolerances=TOLERANCES):
+    """`run` at that tolerance, or None."""
+    tol = loosest(run, good, tolerances)
+    return tol and (lambda: run(tol))
 
 
 def verified(run, good):

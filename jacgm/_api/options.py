@@ -43,6 +43,7 @@ class Options(Module):
         "working_set",
         "progress",
         "plain",
+        "falls_back_to_zero",
         "stage",
     )
 
@@ -61,6 +62,7 @@ class Options(Module):
         scale: PyTree = None,
         diff_tol: Numeric = None,
         diff_max_iter: int = 10_000,
+        diff_fallback: str = "nan",
         memory_limit: float = MEMORY_LIMIT,
     ) -> None:
         """
@@ -68,12 +70,14 @@ class Options(Module):
             1e-3 in float32.
         stop: "gradient" runs the method's own iterates and nothing else, until the norm of the
             gradient mapping is at most `tol`. On raw data that can be far from the solution.
-        max_iter: the most iterations. Fewer than 200 ask for the method's own iterates.
+        max_iter: the most iterations. Fewer than 200 ask for the method's own iterates, unless
+            `newton` is True.
         diff: "implicit" differentiates the optimality condition, and gives NaN if the solve
             failed. "unrolled" differentiates the iterations that were run.
         working_set: "auto" iterates on a few columns of a linear model, or on its Gram matrix,
             where that pays. True insists on a working set, and False allows neither.
-        newton: "auto" takes Newton steps where they pay, and False takes none.
+        newton: "auto" takes Newton steps where they pay, and False takes none. True is the default
+            solve whatever `max_iter` is, so that a small one is only a cap.
         progress: show a bar with F and the residual. Needs tqdm.
         scale: None gives each entry of x a step that suits the curvature of f, and False gives all
             one step. For an elementwise psi it may also be the typical sizes of the entries, or
@@ -81,12 +85,16 @@ class Options(Module):
         diff_tol: the relative residual of the linear solve in an implicit derivative, which is
             NaN if that is missed. None means 1e-9 in float64 and 1e-5 in float32.
         diff_max_iter: the most products with the Hessian in that linear solve.
+        diff_fallback: what a derivative is if it cannot be found, "nan" or "zero". With "zero", one
+            instance of a batch cannot spoil a gradient that all share.
         memory_limit: the most bytes that the checkpoints of an unrolled solve may take.
         """
         _require_choice("stop", stop, "error", "gradient")
         _require_choice("diff", diff, "implicit", "unrolled")
         _require_choice("working_set", working_set, "auto", True, False)
-        _require_choice("newton", newton, "auto", False)
+        _require_choice("newton", newton, "auto", True, False)
+        _require_choice("diff_fallback", diff_fallback, "nan", "zero")
+        self.falls_back_to_zero = diff_fallback == "zero"
         self.tol = None if tol is None else as_scalar(tol, "tol")
         self.max_iter = as_count(max_iter, "max_iter", traced_ok=diff == "implicit")
         self.diff_tol = None if diff_tol is None else as_scalar(diff_tol, "diff_tol")
@@ -96,17 +104,20 @@ class Options(Module):
             needed = solves * unrolled.memory_needed(task.problem, task.x0, self.unroll)
             require_memory(needed, memory_limit, f"unrolling {self.unroll} iterations")
 
-        # Whether the route is left to the solver; None if that hangs on a traced max_iter.
-        self.free: bool | None = task.method._is_free and diff == "implicit"
         self.plain = stop == "gradient"
         if self.plain and (working_set is True or not (scale is None or scale is False)):
             raise ValueError('stop="gradient" runs the method alone, with no working_set or scale')
-        if isinstance(task.start, State) or self.plain:
-            self.free = False
-        elif self.free:
-            self.free = (
-                None if is_traced(self.max_iter) else bool(self.max_iter >= _LEAST_ITERATIONS)
+        insists, request = newton not in ("auto", False), _request_for_iterates(task, stop, diff)
+        if insists and request:
+            raise ValueError(
+                f"newton=True asks for the default solve, but {request} asks for the method's own "
+                "iterates"
             )
+        # Whether the route is left to the solver; None if that hangs on a traced max_iter.
+        self.free: bool | None = not request
+        if self.free and not insists:
+            is_known = not is_traced(self.max_iter)
+            self.free = bool(self.max_iter >= _LEAST_ITERATIONS) if is_known else None
         self.sizes, self.by_columns = _as_sizes(scale, task), isinstance(scale, str)
         self.rescale, self.newton = scale is None or self.by_columns, bool(newton)
         self.working_set = working_set
@@ -178,7 +189,8 @@ class Options(Module):
         near &= not self.plain
         trusted = found.converged | (near & (found.status <= Status.PRECISION_LIMIT))
         tol = _or(self.diff_tol, implicit.default_tolerance(vectors.epsilon(task.x0)), task)
-        limits = Limits(tol, jnp.int32(self.diff_max_iter), trusted, bool(self.working_set))
+        flags = bool(self.working_set), self.falls_back_to_zero
+        limits = Limits(tol, jnp.int32(self.diff_max_iter), trusted, *flags)
         answer = found.aux if isinstance(found.aux, Answer) else None
         return Anchor(found.x, found.value, answer, limits)
 
@@ -197,6 +209,17 @@ def takes_options(entry: Entry) -> Entry:
 def _require_choice(name: str, value: Any, *choices: Any) -> None:
     if not isinstance(value, str | int | np.bool_) or value not in choices:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, but it is {value!r}")
+
+
+def _request_for_iterates(task: Task, stop: str, diff: str) -> str | None:
+    """The argument that asks for the method's own iterates whatever `max_iter` is, if one does."""
+    requests = {
+        'stop="gradient"': stop == "gradient",
+        'diff="unrolled"': diff == "unrolled",
+        "a State as x0": isinstance(task.start, State),
+        "a method with L0, a mu or no restart": not task.method._is_free,
+    }
+    return next((name for name, is_made in requests.items() if is_made), None)
 
 
 def _as_sizes(scale: PyTree, task: Task) -> PyTree:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jacgm._api import progress
 from jacgm._api.options import Options, takes_options
@@ -135,17 +135,36 @@ def search(
 def differentiable(task: Task, options: Options, found: Solution) -> Solution:
     """The solution, with its derivatives and its aux."""
     task = task.prepared()
+    anchor = options.anchor(task, found)
+    is_sound = anchor.limits.trusted if options.unroll is None else jnp.isfinite(found.value)
+
+    def gated(tree: PyTree) -> PyTree:
+        return _constant_unless(is_sound, tree) if options.falls_back_to_zero else tree
+
+    f, has_value = gated(task.problem.f), task.problem.psi._has_value
     if options.unroll is None:
-        x, value = implicit.attach(task.problem, options.anchor(task, found))
+        x, value = implicit.attach(task.problem, anchor)
         state = found.state._replace(x=x)
+        if not has_value:  # f alone, which is not stationary
+            value = gated(f._value(f._lift(x)).astype(value.dtype))
     else:
-        problem, method, start = task._replace(problem=unpacked(task.problem))
+        problem, method, start = gated(task._replace(problem=unpacked(task.problem)))
         metric = scaling.fixed_metric(problem, method, task.x0, options.sizes, options.by_columns)
         inner = scaling.in_metric(problem, method, metric)
-        state, value = unrolled.repeat(*inner, start, found.iterations, options.unroll)
-    x, value = manual.as_copies((state.x, value), task.problem.f._copied_along)
-    found = found._replace(x=x, value=value, state=state._replace(x=x), aux=task.problem.f._aux(x))
-    return found if task.problem.psi._has_value else SolutionOfProx(*found)
+        state, value = gated(unrolled.repeat(*inner, start, found.iterations, options.unroll))
+    x, value = manual.as_copies((state.x, value), f._copied_along)
+    found = found._replace(x=x, value=value, state=state._replace(x=x), aux=gated(f._aux(x)))
+    return found if has_value else SolutionOfProx(*found)
+
+
+def _constant_unless(condition: Array, tree: PyTree) -> PyTree:
+    """The tree, with derivatives of 0 unless the condition holds. A selection stops even NaN."""
+
+    def gate(leaf: Any) -> Any:
+        is_inexact = jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
+        return jnp.where(condition, leaf, lax.stop_gradient(leaf)) if is_inexact else leaf
+
+    return jax.tree.map(gate, tree)
 
 
 def _solve(task: Task, options: Options) -> Solution:

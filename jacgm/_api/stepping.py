@@ -90,6 +90,9 @@ def step(
     The state holds no cache, so the problem may change between steps. The price is that each step
     evaluates F(x) anew. The arguments are those of `minimize`.
 
+    A method without a line search takes its L from this call. The step then has derivatives: in the
+    state, in L, and in the numbers of f and of psi.
+
     >>> f = lambda x: (x - 1) ** 2
     >>> state, info = step(f, init(f, 0.0))
     >>> bool(info.value < 1)
@@ -101,8 +104,8 @@ def step(
     return reveal(compiled(following, task))[: 2 + bool(has_aux)]
 
 
-def _set_up(task: Task) -> tuple[Problem, Method, Any]:
-    problem, method, start = unpacked(task.paired(False)[0])
+def _set_up(task: Task, dissect: bool = True) -> tuple[Problem, Method, Any]:
+    problem, method, start = unpacked(task.paired(False)[0] if dissect else task.prepared())
     return *in_metric(problem, method, fixed_metric(problem, method, task.x0)), lifted(
         problem, start
     )
@@ -110,10 +113,14 @@ def _set_up(task: Task) -> tuple[Problem, Method, Any]:
 
 def _iterate(problem: Problem, method: Method, run: Run) -> tuple[Run, StepInfo]:
     new = loop.advance(problem, method, run, lambda new: new.iterations == run.iterations)
-    change = vectors.sub(new.counts, run.counts)
+    return new, _info(method, run, new)
+
+
+def _info(method: Method, old: Run, new: Run) -> StepInfo:
+    change = vectors.sub(new.counts, old.counts)
     gradient_norm = plain.gradient_norm(method, new)
     failed = new.status != RUNNING
-    return new, StepInfo(new.value, gradient_norm, change.backtracks, change.overshoots > 0, failed)
+    return StepInfo(new.value, gradient_norm, change.backtracks, change.overshoots > 0, failed)
 
 
 @vectors.standard_promotion()
@@ -125,8 +132,14 @@ def first(task: Task) -> State:
 @vectors.standard_promotion()
 def following(task: Task) -> tuple[State, StepInfo, PyTree]:
     """The state one iteration after the task's, what happened, and the aux there."""
-    problem, method, start = _set_up(task)
-    run, info = _iterate(problem, method, begin(problem, method, start))
+    # One fixed step has no use for a cached image, and its derivatives need f as it was written.
+    problem, method, start = _set_up(task, dissect=task.method.line_search)
+    old = begin(problem, method, start)
+    if method.line_search:
+        run, info = _iterate(problem, method, old)
+    else:
+        run = loop.fixed_step(problem, method, old)
+        info = _info(method, old, run)
     return run.plain_state, info, task.problem.f._aux(run.state.x.x)
 
 

@@ -8,11 +8,10 @@ unless the penalty has multipliers, which `kkt` takes into the system.
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jacgm._derivatives import kkt
-from jacgm._derivatives.linear_solve import Anchor, fail_unless
+from jacgm._derivatives.linear_solve import Anchor, failure
 from jacgm._derivatives.perturbation import Perturbation
 from jacgm._derivatives.system import site_of, solve_fixed_point_system
 from jacgm._linalg import vectors
@@ -32,10 +31,7 @@ def default_tolerance(eps: float) -> float:
 
 def attach(problem: Problem, anchor: Anchor) -> tuple[PyTree, Array]:
     """The anchor's x and value, as differentiable functions of the problem's numbers."""
-    x = _minimiser(problem, anchor)
-    if problem.psi._has_value:
-        return x, _minimum(problem, anchor)
-    return x, problem.value(problem.f._lift(x))  # f alone, which is not stationary
+    return _minimiser(problem, anchor), _minimum(problem, anchor)
 
 
 @jax.custom_jvp
@@ -53,10 +49,10 @@ def _minimiser_jvp(primals: tuple[Problem, Anchor], tangents: Any) -> tuple[PyTr
     problem, anchor = primals
     if plan := joint_plan(problem.psi, anchor.x):
         return kkt.minimiser_jvp(plan, problem, anchor, tangents[0])
-    x, change = _minimiser(problem, anchor), Perturbation(problem, tangents[0])
+    x, change = _minimiser(problem, anchor), Perturbation(problem, tangents[0], anchor.limits)
     moved = change.moved(anchor.value)
     if not change.has_hessian(x):
-        return x, unravel(fail_unless(jnp.asarray(False), ravel(x), moved), x)
+        return x, unravel(failure(ravel(x), moved, anchor.limits), x)
 
     problem = unpacked(problem)
     constant = lax.stop_gradient(problem)
@@ -98,8 +94,7 @@ def _minimum_tangent(problem: Problem, anchor: Anchor, tangent: Any) -> Array:
         z = varied._replace(metric=metric).descend(x, gradient, 1)
         return varied.penalty(z) + vectors.dot(gradient, z)
 
-    change = Perturbation(problem, tangent).of_minimum(x, of_penalty)
-    return change * jnp.where(anchor.limits.trusted, 1, jnp.nan)
+    return Perturbation(problem, tangent, anchor.limits).of_minimum(x, of_penalty)
 
 
 _minimiser.defjvp(_minimiser_jvp, symbolic_zeros=True)

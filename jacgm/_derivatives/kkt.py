@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jacgm._derivatives import system
-from jacgm._derivatives.linear_solve import Anchor, Limits, Solver, fail_unless, linear_solve
+from jacgm._derivatives.linear_solve import Anchor, Limits, Solver, failure, linear_solve
 from jacgm._derivatives.perturbation import Perturbation
 from jacgm._linalg import cholesky, vectors
 from jacgm._linalg.vectors import ravel, unravel
@@ -49,8 +49,7 @@ def minimum_tangent(plan: Plan, problem: Problem, anchor: Anchor, tangent: Any) 
         u = stack.prox(derivative.prox_input(stack, site, ravel(x), p), site.steps)
         return stack.h._landed(unravel(u, stack.images)) + vectors.dot(p, stack.apply(ravel(x)) - u)
 
-    change = Perturbation(problem, tangent).of_minimum(x, of_penalty)
-    return change * jnp.where(anchor.limits.trusted, 1, jnp.nan)
+    return Perturbation(problem, tangent, anchor.limits).of_minimum(x, of_penalty)
 
 
 def _with_site(plan: Plan, problem: Problem, anchor: Anchor) -> tuple[Anchor, Site]:
@@ -79,11 +78,14 @@ def _saddle_point(plan: Plan, problem: Problem, anchor: Any, site: Site) -> tupl
 @vectors.standard_promotion()
 def _saddle_point_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     problem, anchor, site = primals
-    (x, p), change = _saddle_point(plan, *primals), Perturbation(problem, tangents[0])
+    (x, p), change = (
+        _saddle_point(plan, *primals),
+        Perturbation(problem, tangents[0], anchor.limits),
+    )
     z, moved, limits = ravel(x), change.moved(anchor.value), anchor.limits
     n, y, problem = len(z), jnp.concatenate([z, p]), unpacked(problem)
     if not change.has_hessian(x):
-        dy = fail_unless(jnp.asarray(False), y, moved)
+        dy = failure(y, moved, limits)
         return (x, p), (unravel(dy[:n], x), dy[n:])
 
     def conditions(problem: Problem, gradient: Array, y: Array) -> Array:
@@ -98,7 +100,7 @@ def _saddle_point_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[PyTree, 
     gradient, H = change.linearized_gradient(problem, x)
     _, P = jax.linearize(functools.partial(conditions, problem), gradient, y)
     solvers = solver(False), solver(True)
-    dy = linear_solve(lambda v: P(H(v[:n]), v), solvers, r, moved, limits.trusted)
+    dy = linear_solve(lambda v: P(H(v[:n]), v), solvers, r, moved, limits)
     return (x, p), (unravel(dy[:n], x), dy[n:])
 
 

@@ -18,14 +18,18 @@ Solver = Callable[[Array], tuple[Array, Array]]
 class Limits(Module):
     """A relative residual to reach, the most products to take, and whether to try at all.
 
-    `working_set` says whether a working set or a Gram matrix may be used.
+    Attributes:
+        working_set: whether a working set or a Gram matrix may be used.
+        falls_back_to_zero: whether a derivative that cannot be found is 0, and not NaN.
     """
 
-    _static = ("working_set",)
+    _static = ("working_set", "falls_back_to_zero")
 
-    def __init__(self, tol: Array, max_iter: Array, trusted: Array, working_set: bool) -> None:
+    def __init__(
+        self, tol: Array, max_iter: Array, trusted: Array, working_set: bool, to_zero: bool
+    ) -> None:
         self.tol, self.max_iter, self.trusted = tol, max_iter, trusted
-        self.working_set = working_set
+        self.working_set, self.falls_back_to_zero = working_set, to_zero
 
 
 class Anchor(NamedTuple):
@@ -37,19 +41,20 @@ class Anchor(NamedTuple):
     limits: Limits
 
 
-def fail_unless(trusted: Array, like: Array, moved: Array) -> Array:
-    """A tangent of 0, which is NaN in both modes unless it is `trusted`."""
+def failure(like: Array, moved: Array, limits: Limits) -> Array:
+    """The tangent that cannot be found."""
 
     def solver(b: Array) -> tuple[Array, Array]:
-        return b, trusted
+        return b, jnp.asarray(False)
 
-    return linear_solve(lambda v: v, (solver, solver), 0 * lax.stop_gradient(like), moved, trusted)
+    limits = limits._replace(trusted=jnp.asarray(False))
+    return linear_solve(lambda v: v, (solver, solver), 0 * lax.stop_gradient(like), moved, limits)
 
 
 def linear_solve(
-    apply: Map, solvers: tuple[Solver, Solver], r: Array, moved: Array, trusted: Array
+    apply: Map, solvers: tuple[Solver, Solver], r: Array, moved: Array, limits: Limits
 ) -> Array:
-    """Solve by the first solver, and transposed by the second. A failure gives NaN.
+    """Solve by the first solver, and transposed by the second. A failure gives the fallback.
 
     On its way back to the arguments, a NaN would be masked wherever the prox has no slope. So the
     system has one more unknown, `moved`: any scalar that depends on all the tangents that gave r.
@@ -59,9 +64,11 @@ def linear_solve(
     def checked(solver: Solver, spares_zero: bool) -> Callable[[Map, Array], Array]:
         def run(_: Map, b: Array) -> Array:
             u, solved = solver(b[:-1])
-            zero = ~jnp.any(b[:-1]) & (spares_zero | trusted)
-            fault = jnp.where((solved & trusted) | zero, 0, jnp.nan)
-            return jnp.append(jnp.where(zero, 0, u), b[-1]) + fault
+            zero = ~jnp.any(b[:-1]) & (spares_zero | limits.trusted)
+            found, is_right = jnp.append(jnp.where(zero, 0, u), b[-1]), solved & limits.trusted
+            if limits.falls_back_to_zero:
+                return jnp.where(is_right & jnp.all(jnp.isfinite(found)), found, 0)
+            return found + jnp.where(is_right | zero, 0, jnp.nan)
 
         return run
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jacgm._derivatives.linear_solve import Limits
 from jacgm._jaxpr.lifting import without_branches
 from jacgm._jaxpr.linearization import is_traceable
 from jacgm._jaxpr.tracing import Staged
@@ -25,7 +26,8 @@ class Perturbation:
     Leaving the rest out spares, for one, a product with a matrix of zeros.
     """
 
-    def __init__(self, problem: Problem, tangent: Any) -> None:
+    def __init__(self, problem: Problem, tangent: Any, limits: Limits) -> None:
+        self.limits = limits
         self.leaves, self.structure = jax.tree.flatten(problem)
         tangents = vectors.branches(self.structure, tangent)
         self.moving = [
@@ -35,6 +37,8 @@ class Perturbation:
         ]
         self.theta = [self.leaves[i] for i in self.moving]
         self.d_theta = [tangents[i] for i in self.moving]
+        if limits.falls_back_to_zero:  # a selection stops even the NaN of a failed instance's data
+            self.d_theta = [jnp.where(limits.trusted, d, 0) for d in self.d_theta]
         self.traits = [module.traits for module in modules(problem) if isinstance(module, Staged)]
 
     def problem_at(self, theta: list[Array]) -> Problem:
@@ -93,7 +97,10 @@ class Perturbation:
         # Reverse mode, because an f with a custom_vjp has no other. In x too, so that every such
         # rule is applied, and none is left for a second derivative in forward mode.
         slopes = vectors.conj(jax.grad(lagrangian, (0, 1))(self.theta, x)[0])
-        return vectors.dot(slopes, self.d_theta) if self.theta else jnp.zeros(())
+        change = vectors.dot(slopes, self.d_theta) if self.theta else jnp.zeros(())
+        if self.limits.falls_back_to_zero:
+            return jnp.where(self.limits.trusted, change, 0)
+        return change * jnp.where(self.limits.trusted, 1, jnp.nan)
 
     def _can_transpose(self, fn: Map, at: PyTree) -> bool:
         """It cannot be done for the tangents of a ref, or of a `while_loop` in a custom rule."""

@@ -144,4 +144,4 @@ def solve_fixed_point_system(
     def apply(v: Array) -> Array:
         return v - P(v - site.steps * H(v))
 
-    return linear_solve(apply, (solver(False), solver(True)), r, moved, limits.trusted)
+    return linear_solve(apply, (solver(False), solver(True)), r, moved, limits)

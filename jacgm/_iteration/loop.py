@@ -6,7 +6,7 @@ Backtracking is no loop of its own, so under `vmap` no instance waits for anothe
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jacgm._iteration import guarantee, line_search
 from jacgm._iteration.measure import is_convex, measure
@@ -88,6 +88,22 @@ def _status(
     status = jnp.where(is_disproved, Status.PRECISION_LIMIT.value, status)
     is_retried = (status != Status.INFEASIBLE) & (search.backtracks <= _PROX_RETRIES)
     return where(is_retried & method.line_search, decision.status, status)
+
+
+def fixed_step(problem: Problem, method: Method, run: Run) -> Run:
+    """One iteration without a line search. It has no loop, and so has derivatives.
+
+    Momentum that leaves the domain of f is dropped first, as a trial on constants shows.
+    """
+    new = run
+    if method._has_momentum and not problem.f._quadratic:
+        stays = attempt(*lax.stop_gradient((problem, method, run))).iterations > run.iterations
+        new = new._replace(state=where(stays, run.state, without_momentum(method, run.state)))
+        new = new._replace(search=run.search._replace(at_rest=~stays))
+    new = attempt(problem, method, new)
+    has_failed = (new.iterations == run.iterations) & (new.status == RUNNING)
+    new = new._replace(status=jnp.where(has_failed, Status.NON_FINITE.value, new.status))
+    return where(run.status == RUNNING, new, run)
 
 
 def advance(

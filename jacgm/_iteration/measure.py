@@ -67,7 +67,8 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
     else:
         excess, took_gradient = _excess(problem, step, dots, f_z, secant, L, eps)
         is_finite = jnp.isfinite(step.f_y.astype(L.dtype) + dots["nan"])
-    length, size, drift, terms = jnp.sqrt(row([ss, zz, dots["dd"], abs(f_z) * (1 / L)], L.dtype))
+    squares = row([ss, zz, dots["dd"], abs(f_z) * (1 / L)], L.dtype)
+    length, size, drift, terms = vectors.safe_sqrt(squares)
     curvature = jnp.where(ss == 0, 0, excess / ss).astype(L.dtype)
     noise = eps * (size + drift)
     return Measure(

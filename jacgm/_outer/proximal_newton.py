@@ -165,8 +165,8 @@ def _evidence(model: Model, q: Quadratic, s: _State, found: newton.Outcome, tol:
     energy, damped = reduce([d * q.times(d), q.damping * d**2 / q.T])
     (of_penalty,) = reduce([(p - s.answer.p) * (u - s.answer.u)])
     gain = energy + damped + jnp.maximum(of_penalty, 0) * (s.run.iterations > 0)
-    parts = with_precision((d, q.gradient, q.times(d), gain), zero.dtype)
-    step, norms = Step(model.x, *parts, jnp.asarray(False)), Norms(model, jnp.zeros_like(model.x))
+    step = Step(q.x, d, q.gradient, q.times(d), gain, crosses_kinks=jnp.asarray(False))
+    step, norms = with_precision(step, zero.dtype), Norms(model, jnp.zeros_like(model.x))
     error = estimate(model, norms, step, jnp.where(is_found, zero, jnp.inf))
 
     is_faint, is_undamped = q.damping <= eps**0.5, is_found & (s.damping <= least_damping(model))

@@ -39,6 +39,7 @@ class Method(Module):
     mu_psi: Numeric
     _mu_was_read = False  # from the problem, for both f and psi
     _jumps_to_curvature = False  # whether a failed trial raises L straight to the curvature it met
+    _has_momentum = True
     _extra_calls = 0  # of the gradient and of the prox, in each trial, beyond the step itself
 
     def __init__(

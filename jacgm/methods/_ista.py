@@ -13,6 +13,8 @@ from jacgm.methods._base import Method, Weights
 class ISTA(Method):
     """See `ista`. The state holds t = sqrt(L A), and d = 0."""
 
+    _has_momentum = False
+
     def _weights(self, state: State, L: Array) -> Weights:
         t = jnp.sqrt(1 + state.t**2 * L / state.L)
         return Weights(L, t, self._q(L), growth=jnp.ones_like(L))

@@ -20,7 +20,8 @@ _Parts = tuple[Penalty, tuple[Term, ...], tuple[Plan, ...]]
 
 def as_task(psi: Penalty, x: PyTree, step: PyTree = 1.0) -> Task:
     """The prox of a penalty that is bound to x, with all its terms in one task."""
-    return Task(*with_precision(_parts(psi, x)[:2], vectors.scalar_dtype(x)), x, step)
+    direct, terms = with_precision(_parts(psi, x)[:2], vectors.scalar_dtype(x))
+    return Task(direct, terms, x, step)
 
 
 def joint_plan(psi: Penalty, x: PyTree) -> Plan | None:

@@ -34,7 +34,7 @@ class Quadratic(NamedTuple):
     x: Array
     gradient: Array
     times: Map
-    matrix: Array | None
+    matrix: Numeric
     T: Array
     curved: Numeric = 1
     damping: Numeric = 0

@@ -178,6 +178,10 @@ class Stack:
         is_penalised: the rows that have a real elementwise penalty, and no constraint; or None.
     """
 
+    columns: Numeric = None
+    row_sums: Numeric = None
+    is_penalised: Numeric = None
+
     def __init__(
         self,
         terms: Sequence[Term],
@@ -192,7 +196,6 @@ class Stack:
         self.images = [_zeros(term.apply, x) for term in terms]
         self.h = Separable([term.psi for term in terms])
         self.constrains = any(may_constrain(term.psi) for term in terms)
-        self.columns = self.row_sums = self.is_penalised = None
         if plan.factored:
             self._prepare_for_newton_steps()
 

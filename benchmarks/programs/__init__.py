@@ -1,0 +1,1 @@
+"""Solves inside programs: layers, controllers, imaging, a network, tuning and a bootstrap."""
