@@ -92,9 +92,11 @@ def _saddle_point_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[PyTree, 
         stack = as_task(problem.psi, x).stack()
         return derivative.conditions(stack, site, gradient, y[:n], y[n:])
 
+    constant = lax.stop_gradient(problem)
+
     def solver(transposed: bool) -> Solver:
         run = functools.partial(_respond, plan, transposed)
-        return lambda b: call(run, lax.stop_gradient(problem), anchor.x, site, limits, b, x64=True)
+        return lambda b: call(run, constant, anchor.x, site, limits, b, x64=True)
 
     r = -change.of_vector(lambda varied: conditions(varied, ravel(varied.gradient(x)), y))
     gradient, H = change.linearized_gradient(problem, x)

@@ -118,7 +118,7 @@ def _balance(
         )
 
     # At a minimiser only rounding makes the Hessian indefinite, which bounds the damping.
-    most_damping = vectors.epsilon(model.user_x) ** 0.5 / direct.least_damping(model)
+    most_damping = model.least_bend / direct.least_damping(model)
     attempts = 1 + max(int(math.log(most_damping, active_set.DAMPING_GROWTH)), 0)
     budget = Budget(
         products,

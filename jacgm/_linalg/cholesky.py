@@ -34,8 +34,8 @@ def is_banded(apply: Map, like: Array, band: int) -> Array:
 
 def inverse_of_band(apply: Map, like: Array, band: int, shift: float) -> Map:
     """`inverse` for A + shift diag(A), where A is 0 beyond `band` places from its diagonal."""
-    factors = (1 + shift * (np.arange(band + 1) == 0)).astype(like.dtype)
-    pivots, columns = _eliminate(_upper_band(apply, like, band) * factors)
+    upper = _upper_band(apply, like, band)
+    pivots, columns = _eliminate(jnp.where(np.arange(band + 1) == 0, (1 + shift) * upper, upper))
     pivots = jnp.where(pivots > 0, pivots, jnp.nan)
 
     def forward(owed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -68,6 +68,7 @@ def minimise(model: Model, H: Array, factorisations: Array) -> Outcome:
     )
     report = end.report._replace(
         is_reliable=end.report.is_reliable & end.is_finished,
+        is_indefinite=end.damping > DAMPING_GROWTH * model.least_bend,
         unresolved_error=_cancellation_error(model, H),
     )
     step = Step(model.x, end.move, model.gradient, end.change, end.gain, crosses_kinks=no)

@@ -96,6 +96,7 @@ def _solve_if_singular(
         is_reliable=~is_singular | ~_nearly_cancels(model, p),
         is_singular=is_singular,
         is_unbounded=is_sloped & (4 * null > whole),
+        is_indefinite=jnp.asarray(False),
         unresolved_error=jnp.zeros_like(null),
         weak_slope=null_space.weak_slope(
             model, active, (16 * after > before) * p, is_factored=True

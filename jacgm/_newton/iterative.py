@@ -119,7 +119,11 @@ def solve(
     b, marks = right_side(model, active, force + probe), lambda d: model.kinks(active.z, d)[0] < 1
     it = conjugate_gradients(reduced, b, lambda it, stop: stop.is_unfinished(it), stop, mark=marks)
 
-    least = jnp.where(it.met_null, 0, jnp.minimum(it.curvature, it.least_curvature))
+    bends_down, least = (
+        it.least_curvature < -model.least_bend,
+        jnp.minimum(it.curvature, it.least_curvature),
+    )
+    least = jnp.where(it.met_null & ~bends_down, 0, least)
     slope = null_space.weak_slope(model, active, it.met_null * it.step, is_factored=False)
     probed = Probe(known.signature, stop.is_probed(it), least, slope)
     known = vectors.where(stop.probes, probed, known)
@@ -130,8 +134,9 @@ def solve(
     runs_off = (it.length_square >= goal.max_square) & (it.curvature < model.eps**0.5)
     report = Report(
         is_reliable=jnp.where(goal.certifies, known.is_complete & ~is_swamped, stop.is_solved(it)),
-        is_singular=known.least_curvature == 0,
+        is_singular=known.least_curvature <= 0,
         is_unbounded=~stop.probes & (it.met_null | runs_off),
+        is_indefinite=bends_down | (known.is_complete & (known.least_curvature < 0)),
         unresolved_error=_unresolved_error(model, active, step, it, stop, known),
         weak_slope=known.weak_slope,
     )

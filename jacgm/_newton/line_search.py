@@ -21,6 +21,8 @@ from jacgm.prox._base import Penalty
 _MOST_TRIALS = 10
 # A step that fails is cut at once to this many times the size of x, within which its kinks lie.
 FARTHEST = 4
+# A secant that matches the model to this share does not do so by chance.
+_AGREEMENT = 1e-3
 
 
 class Trial(NamedTuple):
@@ -62,6 +64,8 @@ def search(problem: Problem, run: Run, model: Model, step: Step, length: Array) 
         if not psi._has_value:  # the subgradient at z bounds the rise of a convex penalty
             value += vectors.reduce([(v - z) / model.steps * (z - model.x)])[0]
         is_accepted = (value <= ceiling) & jnp.isfinite(value)
+        if model.trusts_slopes:
+            is_accepted |= (trial.share == 1) & _is_quadratic(model, step, point, secant(), f)
         shorter = jnp.minimum(trial.share / 2, vectors.positive_or(FARTHEST / length))
         image = vectors.cast_like(point.image, trial.point.image) if shares_map else None
         share = jnp.where(is_accepted, trial.share, shorter)
@@ -73,6 +77,16 @@ def search(problem: Problem, run: Run, model: Model, step: Step, length: Array) 
     start, no = Point(model.user_x, run.state.x.image if shares_map else None), jnp.asarray(False)
     first = Trial(jnp.ones_like(length), start, at.value, run.penalty, no, jnp.int32(0))
     return packed_loop(continues, attempt, first, length, ceiling, model.psi)
+
+
+def _is_quadratic(model: Model, step: Step, end: Point, secant: Array, f: Array) -> Array:
+    """Whether the slope at the end of the step is that of the model, so that F must have fallen.
+
+    A value that says otherwise is rounding, as in 1 - cos(x) near 0, unless it is far off.
+    """
+    (curvature,) = vectors.reduce([step.change * (step.start + step.move - model.x)])
+    is_near = abs(f - model.at.value) <= 2 * (model.f_size + curvature) + model.x_square
+    return is_near & (abs(secant - curvature) < _AGREEMENT * curvature)
 
 
 def moved(problem: Problem, method: Method, run: Run, end: Trial) -> Run:

@@ -25,7 +25,7 @@ from jacgm._problem import Problem
 from jacgm._support.arrays import BLOCK, Numeric, PyTree, is_x64, widened
 from jacgm._support.module import widens
 from jacgm.losses._base import Expansion, Loss, Point
-from jacgm.prox._custom import projects
+from jacgm.prox._custom import projects, users_parts
 
 # A quantity counts as more than rounding at this many times its usual rounding error.
 MARGIN = 8
@@ -205,6 +205,21 @@ class Model:
         x_share, data_eps = self.at.f._columns is None, vectors.epsilon(self.user_x) / 2
         of_data = data_eps * self._terms((self.boost == 1) * self.scatter, x_share)
         return MARGIN * (self.gradient_error(x_share) + of_data)
+
+    @property
+    def trusts_slopes(self) -> bool:
+        """Whether the derivatives are right by construction, while f's rounding is unknown.
+
+        It takes a factored step to follow them closely enough for that to show.
+        """
+        is_known = self.f._convex or self.f._quadratic
+        is_doubted = self.f._traits.has_rules or users_parts(self.psi)
+        return self.is_small and self.psi._convex and not (is_known or is_doubted)
+
+    @property
+    def least_bend(self) -> float:
+        """The downward curvature, relative to D, that is more than rounded data would give."""
+        return vectors.epsilon(self.user_x) ** 0.5
 
     def value_error(self, penalty: Array) -> Array:
         """The rounding in a change of F: that of f, of x itself, and of the penalty's value."""

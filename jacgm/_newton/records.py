@@ -89,12 +89,14 @@ class Report(NamedTuple):
         is_reliable: whether it met its goal, and took no curved direction for a null one.
         is_singular: whether its active set has a null direction.
         is_unbounded: whether the step follows a slope along one.
+        is_indefinite: whether the model curves downwards there, by more than rounded data would.
         unresolved_error: the relative error in x that the step may fail to show.
     """
 
     is_reliable: Array
     is_singular: Array
     is_unbounded: Array
+    is_indefinite: Array
     unresolved_error: Array
     weak_slope: WeakSlope
 
@@ -102,7 +104,7 @@ class Report(NamedTuple):
     def regular(cls, is_reliable: Array, zero: Array) -> "Report":
         """That on a system with no null direction."""
         no = jnp.asarray(False)
-        return cls(is_reliable, no, no, zero, WeakSlope(zero, zero, zero))
+        return cls(is_reliable, no, no, no, zero, WeakSlope(zero, zero, zero))
 
 
 class Outcome(NamedTuple):

@@ -77,7 +77,7 @@ def update(old: History, run: Run, found: Evidence) -> History:
     measures = error.residual, run.state.L * run.last_step.length, run.state.L
     are_records = [new < record / 2 for new, record in zip(measures, old.records, strict=True)]
     has_progressed = functools.reduce(jnp.logical_or, are_records, value < old.lowest - rounding)
-    fall = jnp.abs(vectors.finite_or_zero(old.lowest) - value)
+    fall = vectors.positive_or(jnp.abs(vectors.finite_or_zero(old.lowest) - value), abs(value))
     floor = jnp.minimum(value - jnp.abs(value) - fall / vectors.epsilon(run.value) ** 0.5, 0)
     return History(
         old.checks + 1,

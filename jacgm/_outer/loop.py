@@ -1,6 +1,7 @@
 """The outer loop: a local model, its Newton step, the termination test, a line search, and ACGM.
 
-The first iteration only measures the scales and runs ACGM, so ACGM picks the first active set.
+Unless the start is warm, the first iteration only measures the scales and runs ACGM, so ACGM picks
+the first active set.
 """
 
 from typing import NamedTuple
@@ -149,7 +150,9 @@ def _iterate(c: _Constants, psi: Penalty, old: _State) -> _State:
     problem, run = problem._replace(f=f), run._replace(state=run.state._replace(x=point))
     share = jnp.zeros_like(model.at.value)
     if settings.newton:
-        run, share = _take_step(c, problem, run, found, seen)
+        run, share, rise = _take_step(c, problem, run, found, seen)
+        if model.trusts_slopes:  # then F has truly fallen, and any rise is its rounding
+            seen = seen._replace(ceiling=seen.ceiling + jnp.maximum(rise, 0))
 
     # A_k holds for the first metric alone and an exact prox. It is reported for the Euclidean norm.
     factor = jnp.where(_hints.are_inexact(run.hints), 0, 1 / metric.stretch)
@@ -188,8 +191,8 @@ def _local_model(c: _Constants, problem: Problem, s: _State) -> tuple[Model, Sca
 
 def _take_step(
     c: _Constants, problem: Problem, run: Run, found: Evidence, seen: History
-) -> tuple[Run, Array]:
-    """The run after the line search, and the share of the step that it took."""
+) -> tuple[Run, Array, Array]:
+    """The run after the line search, the share of the step that it took, and the rise in F."""
     is_last = (run.status == Status.CONVERGED) & (seen.residual > _LAST_STEP_SHARE * c.settings.tol)
     wanted = (seen.checks > 1) & ((run.status == RUNNING) | is_last)
     wanted &= (run.iterations < c.settings.max_iter) & (found.error.scaled_square < jnp.inf)
@@ -197,7 +200,8 @@ def _take_step(
     wanted &= ~(found.is_in_null_space & found.newton.report.is_unbounded)
     length = jnp.where(wanted, found.error.scaled, 0)
     end = line_search.search(problem, run, found.step_model, found.newton.step, length)
-    return line_search.moved(problem, c.method, run, end), end.share * end.is_accepted
+    rise = jnp.where(end.is_accepted, end.f - found.model.at.value + end.penalty - run.penalty, 0)
+    return line_search.moved(problem, c.method, run, end), end.share * end.is_accepted, rise
 
 
 def _solution(c: _Constants, end: _State) -> Solution:

@@ -27,6 +27,8 @@ from jacgm.prox._custom import projects
 _WORK_PER_ITERATION = 4
 # So many products solve a system with a condition number of 1,000 to about six digits.
 _LEAST_PRODUCTS = 200
+# About what the first run of ACGM costs, which a warm start saves.
+_FIRST_FACTORISATIONS = 4
 
 
 class Memory(NamedTuple):
@@ -61,7 +63,9 @@ def find(
     own, goal = null_space.adapted(null, model, _goal(settings, model, norms, old.history.residual))
     own = own.with_steps(n if model.is_small else jnp.clip(to_unit * run.state.L, 1, n))
     if old.x is None:
-        newton, probe = solve.minimise(own, goal, _budget(settings, model, run, old), old.probe)
+        newton, probe = solve.minimise(
+            own, goal, _budget(settings, model, norms, run, old), old.probe
+        )
     else:
         newton, probe = _by_travel(own, old.x, run), old.probe
 
@@ -91,19 +95,22 @@ def _goal(settings: Settings, model: Model, norms: Norms, residual: Array) -> Go
     return Goal(True, forcing, tol=settings.tol, x_square=norms.least, max_square=longest)
 
 
-def _budget(settings: Settings, model: Model, run: Run, old: Memory) -> Budget:
+def _budget(settings: Settings, model: Model, norms: Norms, run: Run, old: Memory) -> Budget:
     """A step may triple the work so far.
 
     Factoring takes over once that work would have paid for it, or the solve is halfway to a stall.
+    The first iteration gets only a few small factorisations, to find out if the start is warm.
     """
     wanted = (old.history.checks > 0) & (run.status == RUNNING)
     cost, work = solve.factoring_cost(model), run.iterations + old.products
     most = _WORK_PER_ITERATION * jnp.clip(settings.max_iter, cost, 2**28)
+    may_be_warm = model.is_small & settings.newton & (norms.plain > 0) & (run.status == RUNNING)
+    factorisations = (most - run.counts.prox) // 2  # each takes two proxes
     return Budget(
         products=wanted * jnp.maximum(most - old.products, 1),
         step_products=2 * work + _LEAST_PRODUCTS,
         products_before_factoring=cost * (old.history.stalls < STALLS // 2) - work,
-        factorisations=wanted * (most - run.counts.prox) // 2,  # each takes two proxes
+        factorisations=jnp.where(wanted, factorisations, may_be_warm * _FIRST_FACTORISATIONS),
     )
 
 

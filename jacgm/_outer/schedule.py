@@ -55,6 +55,9 @@ def update(
     progresses = newton.is_factored & (share > 0) & (history.stalls == 0)
     is_whole = (share == 1) & ~newton.step.crosses_kinks
     patience = jnp.where(is_whole, ~progresses, jnp.where(progresses, _PATIENCE, doubled))
+    # A damped step is little better than a gradient step, so ACGM gets as much work as it took.
+    is_owed = newton.report.is_indefinite & (2 * run.iterations < settings.max_iter)
+    patience = jnp.maximum(patience, is_owed * newton.products)
     if found.model.f._product_error and settings.newton:
         # Where the active set had to be factored, ACGM would follow the error of f's products.
         patience = jnp.where(newton.is_factored, 0, patience)

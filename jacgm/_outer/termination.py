@@ -19,14 +19,23 @@ from jacgm._results import RUNNING, Status, first_status
 _STALLS_NEAR_ROUNDING, STALLS = 4, 8
 # An L this far above any curvature of f has been driven up by steps that failed to lower F.
 _UNEXPLAINED = 1e3
+# A start with one right digit has most of its active set, and is in the reach of Newton's method.
+_WARM = 0.1
 
 
 def check(settings: Settings, run: Run, found: Evidence, old: History) -> tuple[Run, History]:
-    """The run with its status, and the history, after a test. The first test only notes F."""
-    test = _Test(settings, run, found, history.update(old, run, found))
-    first = run.status, history.at_start(old, found.model, run, settings)
+    """The run with its status, and the history, after a test.
+
+    The first test only notes F, unless its step shows that the start is warm.
+    """
+    noted, is_first = history.at_start(old, found.model, run, settings), old.checks == 0
+    test = _Test(
+        settings, run, found, history.update(vectors.where(is_first, noted, old), run, found)
+    )
     later = test.status, test.history._replace(residual=test.residual)
-    status, seen = vectors.where(old.checks == 0, first, later)
+    report = found.newton.report
+    is_warm = report.is_reliable & ~report.is_indefinite & (found.error.overall <= _WARM)
+    status, seen = vectors.where(is_first & ~is_warm, (run.status, noted), later)
     return run._replace(status=status), seen
 
 
@@ -69,13 +78,17 @@ class _Test:
             is_bounded &= ~(self.history.has_open_slope & self.report.is_singular)
         is_no_worse = jnp.isfinite(self.value) & (self.value <= self.history.ceiling)
         is_sound = self.report.is_reliable & is_bounded & is_no_worse & self.is_in_range
+        # Near a saddle the damped step is short, however far descent would go on.
+        is_sound &= ~self.report.is_indefinite | self.is_stagnating
         return is_sound & (self.residual <= tol)
 
     @cached_property
     def residual(self) -> Array:
         """The relative error in x. Once progress is ending, a more lenient one if that passes."""
         passes = self.is_stagnating & (self.lenient_residual <= self.settings.final_tol)
-        return jnp.where(passes, self.lenient_residual, self.error.residual)
+        # The length of a step along a downward bend says only that no digit is known.
+        most = jnp.where(self.report.is_indefinite, 1, jnp.inf)
+        return jnp.where(passes, self.lenient_residual, jnp.minimum(self.error.residual, most))
 
     @cached_property
     def lenient_residual(self) -> Array:

@@ -113,3 +113,43 @@ def test_a_fixed_step_drops_momentum_that_leaves_the_domain():
     state = jacgm.State(1.0, -50.0, 1.0, 3.0, 0.0)
     state, info = jacgm.step(lambda x: 2 * x - jnp.log(x), state, method=methods.fista(4.0))
     assert state.x == 0.75 and not info.failed
+
+
+def swing(state, torque):
+    speed = state[1] + 0.1 * (jnp.sin(state[0]) + 2 * torque)
+    return jnp.stack([state[0] + 0.1 * speed, speed])
+
+
+def closed_loop(height, is_warm):
+    """A pendulum that settles upright, under receding-horizon control."""
+
+    def cost(plan, state):
+        def stage(state, torque):
+            state = swing(state, torque)
+            return state, height(state[0]) + 0.1 * state[1] ** 2 + 0.05 * torque**2
+
+        return jnp.sum(jax.lax.scan(stage, state, plan)[1])
+
+    def act(carry, _):
+        state, plan = carry
+        found = minimize(cost, is_warm * plan, prox.Box(-1, 1), args=(state,))
+        return (swing(state, found.x[0]), jnp.append(found.x[1:], found.x[-1])), found
+
+    return jax.lax.scan(act, (jnp.array([1.0, 0]), jnp.zeros(20)), length=150)[1]
+
+
+@pytest.mark.slow
+def test_a_cost_that_rounds_to_nothing_and_warm_starts(single):
+    """1 - cos loses every digit near 0, which the same height as a square of a sine does not."""
+    run = jax.jit(closed_loop, static_argnums=0)
+
+    def height(angle):
+        return 2 * (1 - jnp.cos(angle))
+
+    cold, warm = run(height, 0.0), run(height, 1.0)
+    assert cold.converged.all() and warm.converged.all() and cold.iterations.max() < 100
+    assert warm.counts.grad.sum() < cold.counts.grad.sum() / 2
+    expected = run(lambda angle: 4 * jnp.sin(angle / 2) ** 2, 0.0).x
+    for found in (cold, warm):
+        errors = np.linalg.norm(found.x - expected, axis=1)
+        assert np.all(errors <= 1e-2 * np.linalg.norm(expected, axis=1))

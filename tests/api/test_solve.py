@@ -246,7 +246,7 @@ def test_strict_promotion_and_debug_modes():
         (lambda: minimize(P, 0.0, max_iter=2.5), "max_iter"),
         (lambda: minimize(P, 0.0, diff="backward"), "diff"),
         (lambda: minimize(P, 0.0, working_set=True), "working_set"),
-        (lambda: minimize(P, 0.0, newton=True), "newton must be 'auto' or False"),
+        (lambda: minimize(P, 0.0, newton="yes"), "newton must be 'auto' or True or False"),
         (lambda: minimize(P, 0.0, scale="auto"), "scale"),
         (lambda: minimize(P, 0.0, scale=0), "scale"),
         (lambda: minimize(P, 0.0, prox.L2(1), scale=2), "scale"),

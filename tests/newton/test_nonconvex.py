@@ -74,3 +74,29 @@ def test_negative_curvature_never_leads_uphill():
     solutions = jax.vmap(lambda x0: minimize(f, x0))(starts)
     assert solutions.converged.all() and np.all(solutions.value <= jax.vmap(f)(starts))
     assert np.linalg.eigvalsh(jax.vmap(jax.hessian(f))(solutions.x)).min() > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [3, 200, 1500])
+def test_a_point_near_a_saddle_is_no_answer_but_the_saddle_is(single, n):
+    """Each entry has a double well, and the first starts almost on the hump between."""
+    solve = jax.jit(lambda x0: minimize(lambda x: jnp.sum((x**2 - 1) ** 2), x0))
+    for first, expected in [(1e-5, 1), (0.0, 0)]:
+        solution = solve(jnp.ones(n).at[0].set(first))
+        assert solution.converged
+        assert_allclose(solution.x, np.append(expected, np.ones(n - 1)), atol=1e-3 * n**0.5)
+
+
+@pytest.mark.slow
+def test_descent_goes_nowhere_from_a_network_that_has_converged(single):
+    rng = np.random.default_rng(0)
+    X, W = rng.normal(size=(128, 12)), rng.normal(size=(12, 12)) / 4
+    y = np.sin(X[:, 0]) + X[:, 1] * X[:, 2] / 2
+    psi = prox.Separable((prox.L21(0.02, axis=1), prox.Ridge(1e-3)))
+
+    def f(x):
+        return jnp.mean((jnp.tanh(X @ x[0] + x[1][0]) @ x[1][1] - y) ** 2)
+
+    solution = minimize(f, (W, rng.normal(size=(2, 12)) / 4), psi)
+    assert solution.converged
+    assert trace(f, solution.x, psi, iterations=3000).value[-1] > (1 - 1e-4) * solution.value
