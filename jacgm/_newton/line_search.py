@@ -65,7 +65,8 @@ def search(problem: Problem, run: Run, model: Model, step: Step, length: Array) 
             value += vectors.reduce([(v - z) / model.steps * (z - model.x)])[0]
         is_accepted = (value <= ceiling) & jnp.isfinite(value)
         if model.trusts_slopes:
-            is_accepted |= (trial.share == 1) & _is_quadratic(model, step, point, secant(), f)
+            (curvature,) = vectors.reduce([step.change * (step.start + step.move - model.x)])
+            is_accepted |= (trial.share == 1) & is_quadratic(model, curvature, secant(), f)
         shorter = jnp.minimum(trial.share / 2, vectors.positive_or(FARTHEST / length))
         image = vectors.cast_like(point.image, trial.point.image) if shares_map else None
         share = jnp.where(is_accepted, trial.share, shorter)
@@ -79,12 +80,11 @@ def search(problem: Problem, run: Run, model: Model, step: Step, length: Array) 
     return packed_loop(continues, attempt, first, length, ceiling, model.psi)
 
 
-def _is_quadratic(model: Model, step: Step, end: Point, secant: Array, f: Array) -> Array:
-    """Whether the slope at the end of the step is that of the model, so that F must have fallen.
+def is_quadratic(model: Model, curvature: Array, secant: Array, f: Array) -> Array:
+    """Whether the secant of a step d is the model's <d, H d>, so that F must have fallen.
 
     A value that says otherwise is rounding, as in 1 - cos(x) near 0, unless it is far off.
     """
-    (curvature,) = vectors.reduce([step.change * (step.start + step.move - model.x)])
     is_near = abs(f - model.at.value) <= 2 * (model.f_size + curvature) + model.x_square
     return is_near & (abs(secant - curvature) < _AGREEMENT * curvature)
 

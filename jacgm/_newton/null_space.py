@@ -13,6 +13,7 @@ penalty is resolved. So the ordinary Newton solve serves, for any penalty.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jacgm._linalg import vectors
@@ -71,7 +72,7 @@ def weak_slope(model: Model, active: ActiveSet, p: Array, is_factored: bool) -> 
     )
     above = row([along**2 * count * total, of_x, of_D], D.dtype)
     ratios = above / row([s_square * p_square**2, of_s, total], D.dtype)
-    error, x_over_s, diagonal = ratios ** row([0.5, 0.5, 1 / order], D.dtype)
+    error, x_over_s, diagonal = ratios ** np.array([0.5, 0.5, 1 / order], np.float32)
     boost = _resolvable_curvature(model) * diagonal * x_over_s
     # Conjugate gradients give p only half its digits.
     is_seen = (error > MARGIN**2 * model.eps**0.5) & (boost > 1)

@@ -11,8 +11,8 @@ from jax import Array
 
 from jacgm._linalg import vectors
 from jacgm._linalg.vectors import finite_or_zero, positive_or, reduce
-from jacgm._newton.line_search import FARTHEST
-from jacgm._newton.model import Model
+from jacgm._newton.line_search import FARTHEST, is_quadratic
+from jacgm._newton.model import MARGIN, Model
 from jacgm._support.arrays import PyTree
 from jacgm._transforms.control import packed_loop
 from jacgm.prox._dual.system import Quadratic
@@ -56,15 +56,20 @@ def search(
     by_values = finite_or_zero(penalties[0] - penalties[1] - slope - energy)
     fall = jnp.maximum(energy + q.damping * square, by_values)
     rounding = model.value_error(finite_or_zero(penalties[0]))
+    f_error = MARGIN * model.eps * (model.f_size + model.x_square + model.sensitivity)
 
     def attempt(trial: Trial, _: Array) -> Trial:
         t = trial.share
         x = point_at(model, jnp.where(t == 1, z, q.x + t * d))
-        f, secant = at.f._value_and_secant(at.point, at.gradient, model.precision.lift(x))
+        point = model.precision.lift(x)
+        f, secant = at.f._value_and_secant(at.point, at.gradient, point)
         # Where f is finite and its slope is not, the secant makes the value NaN.
         f = f.astype(t.dtype) + (0 * secant() if model.f._traits.has_edges else 0)
-        excess = f - at.value - t * slope - t**2 * energy
-        excess -= jnp.clip(excess, -rounding, rounding)
+        taken = vectors.ravel(model.frame.centred(point.x)) - q.x
+        excess = f - at.value - reduce([taken * (q.gradient + q.times(taken) / 2)])[0]
+        excess -= jnp.clip(excess, -f_error, f_error)
+        if model.trusts_slopes:
+            excess = jnp.where((t == 1) & is_quadratic(model, 2 * energy, secant(), f), 0, excess)
         predicted = t * fall + t * (1 - t) * energy
         is_accepted = jnp.isfinite(f) & (excess <= _MOST_EXCESS * predicted + rounding)
         shorter = jnp.minimum(t / 2, positive_or(FARTHEST * jnp.sqrt(x_square / square)))

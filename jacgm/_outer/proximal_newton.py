@@ -19,7 +19,7 @@ from jacgm._linalg import cholesky, vectors
 from jacgm._linalg.vectors import finite_or_zero, reduce
 from jacgm._newton import quadratic, segment
 from jacgm._newton.direct import least_damping
-from jacgm._newton.model import MARGIN, Model, Precision, best_precision
+from jacgm._newton.model import Model, Precision, best_precision
 from jacgm._newton.records import Outcome, Report, Step
 from jacgm._newton.scales import MOST_FACTORED
 from jacgm._newton.segment import Trial
@@ -43,6 +43,8 @@ from jacgm.prox._splitting import as_task
 # The first step is damped too little to matter at the default tol, but enough to leave the later
 # ones room to show a fall without end.
 _FIRST_DAMPING = 1e-6
+# Near a smooth minimum the model's error is of third order, far below this share of the gain.
+_MOST_MISS = 0.01
 # Near the solution the active set is known, so sigma starts higher: by up to this factor.
 _MOST_HEAD_START = 1e4
 # The Newton steps of all the subproblems may number `max_iter`, and at least so many.
@@ -139,7 +141,14 @@ def _iterate(c: _Constants, s: _State) -> _State:
         c.settings.watch(run.iterations, run.value, shown, run.counts.psi)
 
     tries_origin = is_found & (reduce([found.answer.z**2])[0] < s.origin_square)
+    before = model.at.value + run.penalty
     run, trial = _take_step(c, run, model, q, found, tries_origin)
+    # A short step is no evidence if the model fails within it, as that of a narrow Huber loss does.
+    has_misled = (abs(trial.excess) > _MOST_MISS * evidence.newton.step.gain) & (seen.stalls == 0)
+    has_misled &= (run.status == Status.CONVERGED) & (trial.number > 0)
+    run = run._replace(status=jnp.where(has_misled, RUNNING, run.status))
+    if model.trusts_slopes:  # then F has truly fallen, and any rise is its rounding
+        seen = seen._replace(ceiling=seen.ceiling + jnp.fmax(run.value - before, 0))
     # A step towards the constraints is progress, which an infinite F cannot show.
     stalls = jnp.where(trial.is_accepted & jnp.isinf(run.value), 0, seen.stalls)
     return _State(
@@ -155,8 +164,8 @@ def _iterate(c: _Constants, s: _State) -> _State:
 def _evidence(model: Model, q: Quadratic, s: _State, found: newton.Outcome, tol: Array) -> Evidence:
     """The step as the termination test takes it. A move below the rounding of x counts as none.
 
-    It is reliable if it had no more damping than rounded data would need, or if x stays as it is.
-    It follows a null direction if the damping is most of the curvature that it meets.
+    It is reliable if it had no damping but what its factorisation needed. It follows a null
+    direction if the damping is most of the curvature that it meets.
     """
     (z, u, p), is_found = found.answer, found.status == Status.CONVERGED
     eps, zero = vectors.epsilon(model.user_x), jnp.zeros_like(model.at.value)
@@ -165,14 +174,21 @@ def _evidence(model: Model, q: Quadratic, s: _State, found: newton.Outcome, tol:
     energy, damped = reduce([d * q.times(d), q.damping * d**2 / q.T])
     (of_penalty,) = reduce([(p - s.answer.p) * (u - s.answer.u)])
     gain = energy + damped + jnp.maximum(of_penalty, 0) * (s.run.iterations > 0)
-    step = Step(q.x, d, q.gradient, q.times(d), gain, crosses_kinks=jnp.asarray(False))
-    step, norms = with_precision(step, zero.dtype), Norms(model, jnp.zeros_like(model.x))
-    error = estimate(model, norms, step, jnp.where(is_found, zero, jnp.inf))
+    is_null = (q.damping <= model.least_bend) & (gain < 2 * damped)
+    # If the slope there is only rounding, x is not unique, and the gain bounds the other parts.
+    slope, noise = reduce([(q.damping * d / q.T) ** 2 * q.T, model.null_slope_error() ** 2 * q.T])
+    is_idle, norms = is_null & (slope <= noise), Norms(model, jnp.zeros_like(model.x))
+    hidden = jnp.where(is_found, jnp.sqrt(vectors.ratio(is_idle * gain, norms.least)), jnp.inf)
+    step = Step(q.x, ~is_idle * d, q.gradient, q.times(d), gain, crosses_kinks=jnp.asarray(False))
+    step, hidden = with_precision((step, hidden), zero.dtype)
+    error = estimate(model, norms, step, hidden)
 
-    is_faint, is_undamped = q.damping <= eps**0.5, is_found & (s.damping <= least_damping(model))
-    is_null = is_faint & (gain < 2 * damped)
-    report = Report.regular(is_undamped & (is_faint | (error.residual <= MARGIN * eps)), zero)
-    report = report._replace(is_singular=is_null, is_unbounded=is_null & (error.residual > tol))
+    is_undamped = is_found & (s.damping <= least_damping(model))
+    report = Report.regular(is_undamped, zero)._replace(
+        is_singular=is_null,
+        is_unbounded=is_null & (error.residual > tol),
+        is_indefinite=is_undamped & (q.damping > model.least_bend),
+    )
     outcome = Outcome(step, report, products=0, proxes=found.steps, is_factored=True)
     return Evidence(model, model, outcome, norms, error, s.run.state.L, jnp.asarray(False))
 

@@ -187,6 +187,9 @@ class Affine(Penalty):
     [0.5, 4.0]
     """
 
+    _static = ("_eps",)
+    _eps = 0.0  # the precision of the pseudo-inverse, once there is one
+
     def __init__(self, A: Any, b: Any) -> None:
         self.A, self.b = as_inexact(A, "A"), as_inexact(b, "b")
         self._inverse: Array | None = None
@@ -208,14 +211,15 @@ class Affine(Penalty):
         yield from finite(self.b, "b")
 
     def _unpack(self) -> Self:
-        if self._inverse is not None:
+        eps = vectors.epsilon(self.A)
+        if 0 < self._eps <= eps:
             return self
         # Rows of one length, so that a short one is not mistaken for a dependent one.
         lengths = lax.stop_gradient(jnp.linalg.norm(self.A, axis=1))
         lengths = jnp.where(lengths == 0, 1, lengths)
-        rtol = 4 * vectors.epsilon(self.A) * max(self.A.shape) ** 0.5
+        rtol = 4 * max(eps, self._eps) * max(self.A.shape) ** 0.5
         inverse = guarded(lambda A: jnp.linalg.pinv(A, rtol))(self.A / lengths[:, None])
-        return self._replace(_inverse=inverse / lengths)
+        return self._replace(_inverse=inverse / lengths, _eps=eps)
 
     def _overshoot(self, x: PyTree) -> Array:
         require_array(self, x, complex_ok=True)
@@ -232,7 +236,7 @@ class Affine(Penalty):
         return indicator(rounding >= jnp.abs(self._overshoot(x)).T)
 
     def _prox(self, x: PyTree, step: Numeric) -> PyTree:
-        inverse = self._unpack()._inverse
+        inverse = (self if self._eps else self._unpack())._inverse
 
         def project(v: Array) -> Array:
             return v - vectors.matmul(jnp.asarray(inverse), self._overshoot(v))

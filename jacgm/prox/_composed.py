@@ -81,7 +81,8 @@ class Split(Penalty):
 
     @property
     def _widens(self) -> bool:
-        # Equations that agree in float32 may conflict in float64.
+        # Equations that agree in float32 may conflict in float64, so the prox must know the user's
+        # precision. It widens itself.
         return not self._parts()[1]
 
     def _has_jacobian(self, x: PyTree) -> bool:
@@ -165,7 +166,8 @@ class Composed(Split):
 
     The prox is found from its dual. It is exact to rounding if x has at most 1,024 entries, or if
     K is a banded matrix and psi is elementwise. Otherwise it is found to a duality gap of 1e-7 of
-    its value. It is NaN if it cannot be found, as when no K x is feasible.
+    its value. It is NaN if it cannot be found, as when no K x is feasible. In the first two cases
+    a default solve needs no prox: it finds x and the multipliers together.
 
     Args:
         psi: a penalty or a constraint on K x.

@@ -61,8 +61,9 @@ def simplex_level(x: Array, total: Numeric, steps: Numeric = 1) -> tuple[Array, 
         keys, masses = jnp.sort(keys), lax.stop_gradient(steps) * jnp.arange(1, len(x) + 1)
     # What the larger entries hold once the level is down at each one. Nothing cancels in the sum.
     held = jnp.cumsum(masses[:-1] * jnp.diff(keys))
-    last = -keys[jnp.sum(held < total)]
-    active = x >= last
+    last, following = -lax.dynamic_slice_in_dim(jnp.append(keys, jnp.inf), jnp.sum(held < total), 2)
+    # XLA may compute x twice, with different rounding, so the last entry must not be at the cut.
+    active = (x >= last) | (x > (last + following) / 2)
     excess = jnp.sum(jnp.where(active, steps * (x - last), 0)) - total
     return last + excess / jnp.sum(jnp.where(active, steps, 0)), active
 

@@ -200,3 +200,63 @@ def test_total_variation_of_a_complex_image(single, side, isotropic):
     psi = prox.TV2D(1.0, isotropic)
     found = minimize(lambda x: jnp.sum(abs(x - image) ** 2) / 2, jnp.zeros_like(image), psi)
     assert_solved(found, image - turn * stripes / (side // 2), "float32")
+
+
+RNG = np.random.default_rng(0)
+TABLE, WIDE, PULL = RNG.normal(size=(40, 8)), RNG.normal(size=(10, 30)), RNG.normal(size=8)
+TARGET = TABLE @ PULL + RNG.standard_t(2, 40)
+SPARSE = np.eye(30)[3] - 2 * np.eye(30)[7]
+COSTS = np.sin(np.add.outer(*[np.arange(10.0)] * 2) ** 2)
+# The problem, and the same for CVXPY.
+CONIC = {
+    "basis pursuit": (
+        (lambda x: 0 * x[0], 30, prox.Sum(prox.L1(1.0), prox.Affine(WIDE, WIDE @ SPARSE))),
+        lambda x: (cp.norm1(x), [WIDE @ x == WIDE @ SPARSE]),
+    ),
+    "least deviations": (
+        (lambda x: 0 * x[0], 8, prox.Composed(prox.Shifted(prox.L1(1.0), TARGET), TABLE)),
+        lambda x: (cp.norm1(TABLE @ x - TARGET), []),
+    ),
+    "a narrow Huber loss": (
+        (losses.Huber(TABLE, 1e3 * TARGET, 0.1), 8, prox.Polyhedron(TABLE[:5], 0.0)),
+        lambda x: (cp.sum(cp.huber(TABLE @ x - 1e3 * TARGET, 0.1)), [TABLE[:5] @ x <= 0]),
+    ),
+    "a semidefinite program": (
+        (
+            lambda X: jnp.sum(COSTS * X),
+            (10, 10),
+            prox.Sum(prox.PSDCone(), prox.Box(2 * np.eye(10) - 1, 1)),
+        ),
+        lambda X: (cp.trace(COSTS @ X), [X >> 0, X == X.T, cp.diag(X) == 1]),
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("name", CONIC)
+def test_problems_with_little_or_no_curvature(dtype, name):
+    (f, shape, psi), model = CONIC[name]
+    cost, constraints = model(x := cp.Variable(shape))
+    problem = cp.Problem(cp.Minimize(cost), constraints)
+    tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
+    problem.solve(
+        **{"solver": cp.SCS, "eps": 1e-11} if x.ndim == 2 else {"solver": cp.CLARABEL} | tight
+    )
+    assert_solved(minimize(f, jnp.zeros(shape), psi), x.value, dtype)
+
+
+@pytest.mark.slow
+def test_a_singular_matrix_that_rounding_has_made_indefinite(single):
+    root = TABLE[:3].astype(np.float32)
+    Q = root.T @ root
+    assert np.linalg.eigvalsh(Q.astype(float))[0] < 0
+    found = minimize(losses.Quadratic(Q, -Q @ PULL), jnp.zeros(8), prox.Polyhedron(root, 99.0))
+    assert_solved(found._replace(x=root @ found.x), root @ PULL, "float32")
+
+
+@pytest.mark.slow
+def test_a_fall_without_end_along_an_edge(dtype):
+    psi = prox.Polyhedron(TABLE[:4], 1.0, TABLE[4:6], 1.0)
+    status = jax.jit(lambda c: minimize(lambda x: c @ x, jnp.zeros(8), psi).status)(PULL)
+    assert status == Status.NO_MINIMUM

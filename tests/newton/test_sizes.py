@@ -101,6 +101,9 @@ def test_the_solution_and_its_derivative(name, family, size):
     (x, slope, converged), ahead, behind = map(both, (0.0, 1e-5, -1e-5))
     assert converged and relative_error(x, ravel_pytree(expected)[0]) < 1e-7
     assert_allclose(slope, (ahead[0] - behind[0]) / 2e-5, atol=1e-3 * abs(slope).max())
+    if family == "balls" and size == FEW:  # its smallest entry must not come and go with rounding
+        for t in np.linspace(-1e-7, 1e-7, 60):
+            assert_allclose(both(t)[1], slope, atol=1e-3 * abs(slope).max())
 
 
 def test_an_active_set_is_factored_as_soon_as_a_step_finds_it_flat():

@@ -15,6 +15,9 @@ from jacgm.prox._dual.terms import Stack
 
 # The line search cuts the slope to this share, in at most as many halvings as float64 has bits.
 _LEVEL, _MOST_HALVINGS = 0.01, 53
+# A whole step is extended only if this share of its slope is left. In a flat direction, the shift
+# of the factorisation has then set its length.
+_SHORT = 0.9
 
 
 class Envelope(NamedTuple):
@@ -76,7 +79,7 @@ class Search(NamedTuple):
 
     def is_whole(self, line: Line) -> Array:
         """Whether the whole step reaches the lowest point along its line."""
-        return (self.share == 1) & (abs(self.slope) <= _LEVEL * line.gain)
+        return (self.share >= 1) & (abs(self.slope) <= _LEVEL * line.gain)
 
     def is_noise(self, line: Line) -> Array:
         """Whether the step gains only rounding, or the search could find no more of it."""
@@ -94,14 +97,16 @@ def search(along: Callable[[Array], Envelope], here: Envelope, line: Line) -> Se
         slope = s.following * square + rise - gain
         low, high = vectors.where(slope > 0, (s.low, s.following), (s.following, s.high))
         aim = s.following - slope / (square + curvature)
-        aim = jnp.where((low < aim) & (aim < high), aim, (low + high) / 2)
+        middle = jnp.where(high < jnp.inf, (low + high) / 2, low)
+        aim = jnp.where((low < aim) & (aim < high), aim, middle)
         whole = jnp.where(s.trials == 0, there.p, s.whole)
         return Search(low, high, s.following, aim, slope, there.u, there.p, whole, s.trials + 1)
 
     def is_steep(s: Search) -> Array:
-        steep = (abs(s.slope) > _LEVEL * gain) & (s.low < 1) & (gain > noise)
+        steep = (abs(s.slope) > _LEVEL * gain) & (s.following != s.share) & (gain > noise)
+        steep &= (s.low != 1) | (s.share > 1) | (s.slope < -_SHORT * gain)
         return (s.trials == 0) | (steep & (s.trials < _MOST_HALVINGS))
 
     zero, one = jnp.zeros_like(gain), jnp.ones_like(gain)
-    first = Search(zero, one, zero, one, gain, here.u, here.p, here.p, jnp.int32(0))
+    first = Search(zero, one * jnp.inf, zero, one, gain, here.u, here.p, here.p, jnp.int32(0))
     return packed_loop(is_steep, attempt, first)

@@ -5,8 +5,7 @@ from jax import Array
 
 from jacgm._linalg import vectors
 from jacgm._linalg.vectors import reduce
-from jacgm.prox._base import tolerance
-from jacgm.prox._dual.terms import Stack, Units
+from jacgm.prox._dual.terms import Stack, Units, forgiven
 
 # A certificate rules out all points within this many times the size of z. The multipliers that
 # show so much take a penalty whose square is at the limit of float64.
@@ -29,8 +28,9 @@ def is_met(stack: Stack, units: Units, sizes: Array, u: Array, image: Array) -> 
     eps, user_eps = vectors.epsilon(u), vectors.epsilon(stack.user_x)
     plain, scaled = reduce(peaks=[sizes, sizes / units.root])
     # The value's own slack is in the user's units, and may be far larger than that in ours.
-    slack = tolerance(stack.user_x) / 3 * jnp.minimum(plain * stack.row_sums, scaled * units.rows)
-    rounding = jnp.minimum(max(4 * eps, user_eps / 8) * scaled * units.rows, slack)
+    slack = forgiven(stack.user_x) / 3 * jnp.minimum(plain * stack.row_sums, scaled * units.rows)
+    least = 4 * eps if stack.h.elementwise else forgiven(u) / 4
+    rounding = jnp.minimum(max(least, user_eps / 8) * scaled * units.rows, slack)
     miss = abs(image - u) - max(2 * eps, user_eps / 2) * abs(u)
     beyond_rounding, beyond_slack = reduce(peaks=[miss - rounding, miss - slack])
     return beyond_rounding <= 0, beyond_slack <= 0
@@ -47,5 +47,5 @@ def is_refuted(stack: Stack, units: Units, image: Array, size: Array, has_stalle
         jnp.sqrt(reduce([v**2])[0]) for v in (r, units.root * stack.adjoint(r / units.rows))
     )
     rounding = vectors.epsilon(stack.user_x) * length + vectors.epsilon(r) * size
-    cancels = (slope < _DEPENDENT * rounding) & (length > tolerance(stack.user_x) * size)
+    cancels = (slope < _DEPENDENT * rounding) & (length > forgiven(stack.user_x) * size)
     return (_FAR * (size + length) * slope < length**2) | (has_stalled & cancels)

@@ -38,6 +38,8 @@ _ENOUGH = 0.1
 _SETTLED, _FASTEST = 30, 0.03
 # A residual that keeps this share has stopped falling. At the limit of sigma, it never will again.
 _STALLED = 0.99
+# The rounding errors in a prox that mixes entries, such as an eigendecomposition.
+_PROX_ERRORS = 8
 # Beyond two steps a row, which would let every row meet its kink alone, and leave it again.
 _MOST_STEPS = 500
 
@@ -115,6 +117,10 @@ class _Solver:
         change, curved, sizes = stack.apply(d), q.times(d), abs(it.z) + self.reach
         gain, energy, length, size = reduce([-gradient * d, d * curved, d**2 / T, sizes**2 / T])
         forces, images = reduce([(rows * it.p) ** 2, (here.u / rows) ** 2])
+        if (
+            not stack.h.elementwise
+        ):  # such a prox has errors in all directions, not only across kinks
+            forces += (_PROX_ERRORS * it.sigma) ** 2 * images
         noise = self.eps * jnp.sqrt((size + forces) * length) + self.eps**2 * it.sigma * images
         line = Line(change, gain, energy + it.damping * length, noise)
         end = search(lambda a: envelope(stack, steps, it.p, it.image + a * change), here, line)

@@ -6,7 +6,7 @@ from jax import Array
 
 from jacgm._linalg import vectors
 from jacgm._support.arrays import PyTree, is_x64, widened, with_precision
-from jacgm._support.module import widens
+from jacgm._support.module import unpacked, widens
 from jacgm.prox._base import Penalty
 from jacgm.prox._dual.terms import Plan, Stack, Term
 
@@ -37,7 +37,7 @@ class Task(NamedTuple):
         """The stack and the task in float64, if the device and the user's functions allow it."""
         if not (is_x64() and widens(self)):
             return self.stack(plan), self
-        direct, terms, step = with_precision((self.direct, self.terms, self.step), float)
+        direct, terms, step = unpacked(with_precision((*unpacked(self[:2]), self.step), float))
         wide = self._replace(direct=direct, terms=terms, x=widened(self.x), step=step)
         return Stack(terms, wide.x, direct, plan, user_x=self.x), wide
 

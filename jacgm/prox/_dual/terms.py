@@ -27,6 +27,11 @@ _FEW_PROBES = 4
 _PROBES, _CHANCE = 16, 2.5
 
 
+def forgiven(x: PyTree) -> float:
+    """The relative violation that a value forgives. A cone's projection leaves 1e-13 in float64."""
+    return max(tolerance(x), 1e-12)
+
+
 class Stencil(Operator):
     """An operator that knows how large its results can be."""
 
@@ -102,7 +107,7 @@ class Term(NamedTuple):
 
     def slack(self, x: PyTree, error: float) -> PyTree:
         """How far each entry of K x may lie outside the domain, given a relative `error` in x."""
-        reach = max(tolerance(x), error) * vectors.largest(x)
+        reach = max(forgiven(x), error) * vectors.largest(x)
         return vectors.scale(reach, self.magnitude(jax.tree.map(jnp.ones_like, x)))
 
     def value(self, x: PyTree, error: float) -> Array:
