@@ -41,7 +41,8 @@ def expand(
 
     times = by_model if H is None else functools.partial(vectors.matmul, H)
     z, gradient, diagonal = (v.astype(dtype) for v in (model.x, model.gradient, model.diagonal))
-    return model, Quadratic(z, gradient, times, H, 1 / diagonal, 1 - model.uncurved / len(z))
+    curved = (len(z) - model.uncurved) / len(z)
+    return model, Quadratic(z, gradient, times, H, 1 / diagonal, curved)
 
 
 def _filled(columns: Array, is_curved: Array, diagonal: Array) -> Array:

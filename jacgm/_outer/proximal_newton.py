@@ -65,7 +65,7 @@ class _State(NamedTuple):
     """The run, and what one iteration hands on to the next.
 
     Attributes:
-        answer: the minimiser of the last model.
+        answer: to the last model. Even if that failed, its multipliers show the size of the forces.
         may_be_empty: whether no feasible point has been seen.
         origin_square: the squared length of x below which 0 is to be tried.
     """
@@ -153,7 +153,7 @@ def _iterate(c: _Constants, s: _State) -> _State:
     stalls = jnp.where(trial.is_accepted & jnp.isinf(run.value), 0, seen.stalls)
     return _State(
         run.spend(f=1, grad=1, prox=found.steps),
-        vectors.where(is_found, found.answer, s.answer),
+        found.answer,
         _next_damping(q, trial, evidence, c.settings.tol),
         s.may_be_empty & ~is_found,
         jnp.where(tries_origin, 0, s.origin_square),
