@@ -213,7 +213,7 @@ WORKS = {
         lambda solve: bilevel(solve, load_diabetes, softened, 3.0),
     ),
     "bootstrap": (
-        lambda solve: bootstrap(solve, load_breast_cancer, 100),
-        lambda solve: bootstrap(solve, load_wine, 500),
+        lambda solve: bootstrap(solve, load_breast_cancer, 40),
+        lambda solve: bootstrap(solve, load_wine, 300),
     ),
 }

@@ -122,10 +122,10 @@ def _respond(
     stack = as_task(problem.psi, x).widened(plan._replace(band=band))[0]
     model, q = quadratic.expand(problem, best_precision(problem._replace(psi=Zero()), x), x, stack)
     site, peak = with_precision(site, q.x.dtype), vectors.largest(b)
-    corner = q.times
-    if band:
-        fits = cholesky.is_banded(q.times, q.x, band)
-        corner = lambda d: jnp.where(fits, q.times(d), d / site.T)  # noqa: E731
+    fits = cholesky.is_banded(q.times, q.x, band) if band else True
+
+    def corner(d: Array) -> Array:
+        return jnp.where(fits, q.times(d), d / site.T)
 
     unit = (b / vectors.positive_or(peak)).astype(q.x.dtype)
     force = ravel(model.frame.centred_gradient(unravel(unit[:n], stack.x)))

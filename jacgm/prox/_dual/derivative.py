@@ -78,8 +78,9 @@ def respond(
 ) -> tuple[Array, Array]:
     """The solution of the system or of its transpose, and whether that could be found.
 
-    `limits` holds a relative residual and the most products. If the stack is in a wider precision
-    than the site, it takes shorter steps: multiplying by Q + share J converts the second equation.
+    `limits` holds a relative residual and the most products. `near` stands in for H in a banded
+    factor. If the stack is in a wider precision than the site, it takes shorter steps: multiplying
+    by Q + share J converts the second equation.
     """
     T, steps, w = site
     share = _shortening(stack, q.x) / _shortening(stack, stack.user_x)
@@ -114,7 +115,7 @@ def respond(
     is_solved &= left <= tol * (force + reduce([b[n:] ** 2 / stack.flat(site.steps)])[0])
     if transposed:
         second = y[n:] + stack.apply(y[:n]) / s
-        y = jnp.concatenate([y[:n], second + (share - 1) * s**-1 * J(s * second)])
+        y = jnp.concatenate([y[:n], second + (share - 1) * J(s * second) / s])
     return y, is_solved
 
 

@@ -38,7 +38,8 @@ _ENOUGH = 0.1
 _SETTLED, _FASTEST = 30, 0.03
 # A residual that keeps this share has stopped falling. At the limit of sigma, it never will again.
 _STALLED = 0.99
-# The rounding errors in a prox that mixes entries, such as an eigendecomposition.
+# The rounding errors in a prox that mixes entries, as an eigendecomposition does. They lie in all
+# directions, where those of an elementwise one lie only across its kinks.
 _PROX_ERRORS = 8
 # Beyond two steps a row, which would let every row meet its kink alone, and leave it again.
 _MOST_STEPS = 500
@@ -117,9 +118,7 @@ class _Solver:
         change, curved, sizes = stack.apply(d), q.times(d), abs(it.z) + self.reach
         gain, energy, length, size = reduce([-gradient * d, d * curved, d**2 / T, sizes**2 / T])
         forces, images = reduce([(rows * it.p) ** 2, (here.u / rows) ** 2])
-        if (
-            not stack.h.elementwise
-        ):  # such a prox has errors in all directions, not only across kinks
+        if not stack.h.elementwise:
             forces += (_PROX_ERRORS * it.sigma) ** 2 * images
         noise = self.eps * jnp.sqrt((size + forces) * length) + self.eps**2 * it.sigma * images
         line = Line(change, gain, energy + it.damping * length, noise)
@@ -142,7 +141,8 @@ class _Solver:
         is_exact = (end.share == 1) & (abs(end.slope) <= self.eps**0.5 * line.gain)
         is_enough = (end.share >= 0.5) & (line.gain <= _ENOUGH * it.sigma * residual**2)
         is_solved = is_exact | is_noise | is_enough
-        status = self.status(it, end, residual, is_noise, is_solved & end.is_whole(line))
+        is_final = is_noise | (is_solved & end.is_whole(line))
+        status = self.status(it, end, residual, is_noise, is_final)
 
         growth = jnp.where(it.is_fresh & (end.share == 1), _FAST_GROWTH, _GROWTH)
         updated = it._replace(
@@ -159,9 +159,9 @@ class _Solver:
         return vectors.where(is_definite, it, damped)._replace(steps=it.steps + 1, status=status)
 
     def status(
-        self, it: _Iterate, end: Search, residual: Array, is_noise: Array, is_solved: Array
+        self, it: _Iterate, end: Search, residual: Array, is_noise: Array, is_final: Array
     ) -> Array:
-        """The status after a step, which `is_noise`, or `is_solved` the subproblem for certain."""
+        """The status after a step, which `is_final` if it has solved the subproblem for certain."""
         stack, units = self.stack, self.units
         squares = reduce([v**2 / units.T for v in (it.z - it.anchor, it.z, self.reach)])
         move, size, reach = jnp.sqrt(row(squares, residual.dtype))
@@ -172,23 +172,20 @@ class _Solver:
         is_met, is_forgiven = feasibility.is_met(
             stack, units, jnp.maximum(abs(it.z), least), end.u, it.image
         )
-        is_final = is_solved | is_noise
         has_stalled = is_final & (it.sigma >= self.largest_sigma) & (rate >= _STALLED)
         has_stalled &= ~is_met | (move <= self.user_eps**0.5 * (size + reach))
         is_found = is_final & is_settled & (is_met | (is_forgiven & (rate >= _STALLED)))
         is_empty: Numeric = False
         if stack.constrains:
             is_empty = feasibility.is_refuted(stack, units, it.image, size, has_stalled)
+        most_steps = min(stack.plan.max_iter, _MOST_STEPS + 2 * len(end.u))
         can_damp = (it.damping > 0) & (it.damping < 1 / self.eps)
         return first_status(
             (~jnp.isfinite(end.slope) & ~can_damp, Status.NON_FINITE),
             (is_found | (is_met & has_stalled), Status.CONVERGED),
             (is_empty & ~is_forgiven & self.may_be_empty, Status.INFEASIBLE),
             (has_stalled, Status.PRECISION_LIMIT),
-            (
-                it.steps + 1 >= min(stack.plan.max_iter, _MOST_STEPS + 2 * len(end.u)),
-                Status.MAX_ITER,
-            ),
+            (it.steps + 1 >= most_steps, Status.MAX_ITER),
         )
 
 
