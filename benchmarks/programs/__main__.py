@@ -5,7 +5,9 @@ Arguments pick works by a part of their name, and `tuning` or `held-out` picks a
 
 import functools
 import sys
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,8 +35,26 @@ def plain(f, x0, psi, tol):
     return jacgm.minimize(f, x0, psi, stop="gradient", tol=tol, diff_fallback="zero").x
 
 
+class Prox(NamedTuple):
+    prox: Callable
+
+
+def parts_of(x):
+    return jnp.stack([x.real, x.imag])
+
+
+def joined(parts):
+    return jax.lax.complex(*parts)
+
+
 def by_jaxopt(f, x0, psi, tol):
-    """It differentiates only its arguments, so what f closes over is made one of them."""
+    """It differentiates only its arguments, so what f closes over is made one of them.
+
+    It takes no complex numbers, so it gets their real and imaginary parts.
+    """
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(x0))):
+        prox = jax.tree_util.Partial(lambda x, step: parts_of(psi.prox(joined(x), step)))
+        return joined(by_jaxopt(lambda x: f(joined(x)), parts_of(x0), Prox(prox), tol))
     traced = jax.make_jaxpr(f)(x0)
     solver = jaxopt.ProximalGradient(
         lambda x, data: jax.core.eval_jaxpr(traced.jaxpr, data, *jax.tree.leaves(x))[0],
@@ -46,8 +66,8 @@ def by_jaxopt(f, x0, psi, tol):
 
 
 def reference(f, x0, psi, tol):
-    """The paper's loop in float64, until its gradient mapping is at most 1e-9."""
-    return jacgm.minimize(f, x0, psi, stop="gradient", tol=1e-9, max_iter=10**5).x
+    """The paper's loop in float64, until its gradient mapping is at most 1e-7."""
+    return jacgm.minimize(f, x0, psi, stop="gradient", tol=1e-7, max_iter=MOST_ITERATIONS).x
 
 
 def compiled(work, solver):
