@@ -104,11 +104,10 @@ def step(
     return reveal(compiled(following, task))[: 2 + bool(has_aux)]
 
 
-def _set_up(task: Task, dissect: bool = True) -> tuple[Problem, Method, Any]:
-    problem, method, start = unpacked(task.paired(False)[0] if dissect else task.prepared())
-    return *in_metric(problem, method, fixed_metric(problem, method, task.x0)), lifted(
-        problem, start
-    )
+def _set_up(task: Task) -> tuple[Problem, Method, Any]:
+    problem, method, start = unpacked(task)
+    metric = fixed_metric(problem, method, task.x0)
+    return *in_metric(problem, method, metric), lifted(problem, start)
 
 
 def _iterate(problem: Problem, method: Method, run: Run) -> tuple[Run, StepInfo]:
@@ -126,19 +125,21 @@ def _info(method: Method, old: Run, new: Run) -> StepInfo:
 @vectors.standard_promotion()
 def first(task: Task) -> State:
     """The state at the task's start."""
-    return begin_with_estimate(*_set_up(task)).plain_state
+    return begin_with_estimate(*_set_up(task.paired(False)[0])).plain_state
 
 
 @vectors.standard_promotion()
 def following(task: Task) -> tuple[State, StepInfo, PyTree]:
     """The state one iteration after the task's, what happened, and the aux there."""
     # One fixed step has no use for a cached image, and its derivatives need f as it was written.
-    problem, method, start = _set_up(task, dissect=task.method.line_search)
+    dissected, _ = task.paired(False)
+    problem, method, start = _set_up(dissected if task.method.line_search else task.prepared())
     old = begin(problem, method, start)
     if method.line_search:
         run, info = _iterate(problem, method, old)
     else:
-        run = loop.fixed_step(problem, method, old)
+        may_leave_domain = method._has_momentum and not dissected.problem.f._quadratic
+        run = loop.fixed_step(problem, method, old, may_leave_domain)
         info = _info(method, old, run)
     return run.plain_state, info, task.problem.f._aux(run.state.x.x)
 
@@ -146,7 +147,7 @@ def following(task: Task) -> tuple[State, StepInfo, PyTree]:
 @vectors.standard_promotion()
 def _trace(task: Task, layout: Opaque) -> History:
     iterations, keep_iterates = layout.box.value
-    problem, method, start = _set_up(task)
+    problem, method, start = _set_up(task.paired(False)[0])
 
     def entry(run: Run, flattest: Any, backtracks: Any, overshoot: Any) -> History:
         gradient_norm = plain.gradient_norm(method, run)

@@ -90,13 +90,13 @@ def _status(
     return where(is_retried & method.line_search, decision.status, status)
 
 
-def fixed_step(problem: Problem, method: Method, run: Run) -> Run:
+def fixed_step(problem: Problem, method: Method, run: Run, may_leave_domain: bool) -> Run:
     """One iteration without a line search. It has no loop, and so has derivatives.
 
     Momentum that leaves the domain of f is dropped first, as a trial on constants shows.
     """
     new = run
-    if method._has_momentum and not problem.f._quadratic:
+    if may_leave_domain:
         stays = attempt(*lax.stop_gradient((problem, method, run))).iterations > run.iterations
         new = new._replace(state=where(stays, run.state, without_momentum(method, run.state)))
         new = new._replace(search=run.search._replace(at_rest=~stays))

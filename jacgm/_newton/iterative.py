@@ -14,8 +14,9 @@ from jax import Array
 from jacgm._linalg import vectors
 from jacgm._linalg.conjugate_gradients import Iterate, System, conjugate_gradients
 from jacgm._newton import null_space
+from jacgm._newton.budget import LEAST_PRODUCTS, Budget, exact_test_cost
 from jacgm._newton.model import MARGIN, ActiveSet, Model
-from jacgm._newton.records import ILL_CONDITIONED, Budget, Goal, Outcome, Report, Step, WeakSlope
+from jacgm._newton.records import ILL_CONDITIONED, Goal, Outcome, Report, Step, WeakSlope
 from jacgm._newton.scales import MOST_FACTORED
 
 # A random vector has under this share of its usual part along a direction about once in 1,000.
@@ -92,13 +93,20 @@ class _Stop(NamedTuple):
         return it.square <= jnp.maximum(by_error, by_residual)
 
     def is_probed(self, it: Iterate) -> Array:
-        """The residual is small enough to reveal a null direction 999 times in 1,000."""
-        return it.met_null | (it.least_square <= _UNLUCKY**2 * self.probe_square / 3)
+        """The residual is small enough to reveal a null direction 999 times in 1,000.
+
+        Past its allowance, a solve that has met no ill-conditioning and cannot be factored vouches
+        for what it has resolved: x is within tol along all that is not ill-conditioned.
+        """
+        goal, is_spent = self.goal, it.products >= self.budget.allowance
+        vouches = is_spent & ~self.may_factor & (it.curvature >= ILL_CONDITIONED)
+        vouches &= it.square <= (_SHARE_OF_TOL * goal.tol * ILL_CONDITIONED) ** 2 * goal.x_square
+        return it.met_null | vouches | (it.least_square <= _UNLUCKY**2 * self.probe_square / 3)
 
     def is_unfinished(self, it: Iterate) -> Array:
         """There is more to do, the budget allows it, and factoring would not be cheaper."""
         is_open = ~self.is_solved(it) & (it.length_square < self.goal.max_square)
-        is_open &= it.products < self.budget.step_products
+        is_open &= it.products < self.budget.allowance
         is_open = jnp.where(self.probes, ~self.is_probed(it), is_open)
         gives_up = self.may_factor & (self.is_costly(it) | (it.curvature < ILL_CONDITIONED))
         return is_open & (it.products < self.budget.products) & ~gives_up
@@ -143,6 +151,8 @@ def solve(
     # A step that crosses kinks is on the wrong active set, whose conditioning does not matter.
     is_hard = (it.curvature < ILL_CONDITIONED) & ~step.crosses_kinks
     is_hard |= (stop.probes & ~report.is_reliable) | stop.is_costly(it)
+    # Along a downward bend, a factored step is damped until it is little better than ACGM's.
+    is_hard &= ~(bends_down & goal.certifies) | (budget.products_before_factoring <= 0)
     return Outcome(step, report, 1 + it.products, 2, False), known, stop.may_factor & is_hard
 
 
@@ -176,6 +186,9 @@ def _plan(
     # So faint that the response to it is within tol, unless the active set is ill-conditioned.
     faint = (_SHARE_OF_TOL * ILL_CONDITIONED) ** 2 * jnp.maximum(goal.tol**2 * x_square, square)
     may_factor = (moving <= MOST_FACTORED) & (budget.factorisations > 0)
+    is_dearer = probes & (jnp.minimum(count, LEAST_PRODUCTS) > exact_test_cost(model))
+    before_factoring = jnp.where(is_dearer, 0, budget.products_before_factoring)
+    budget = budget._replace(products_before_factoring=before_factoring)
     probe = probes, probes * faint / jnp.maximum(count, 1), count
     return _Stop(goal, budget, may_factor, *probe, floor + goal.residual_square, curvature), known
 

@@ -17,8 +17,8 @@ from jacgm.losses._base import Point
 from jacgm.methods._base import Method
 from jacgm.prox._base import Penalty
 
-# Each trial halves the step. One of a thousandth gains less than the method's own steps do.
-_MOST_TRIALS = 10
+# A model that fails over so small a share of its step is of no use, however little ACGM gains.
+_LEAST_SHARE = 2.0**-9
 # A step that fails is cut at once to this many times the size of x, within which its kinks lie.
 FARTHEST = 4
 # A secant that matches the model to this share does not do so by chance.
@@ -36,10 +36,13 @@ class Trial(NamedTuple):
     number: Array
 
 
-def search(problem: Problem, run: Run, model: Model, step: Step, length: Array) -> Trial:
+def search(
+    problem: Problem, run: Run, model: Model, step: Step, length: Array, rival: Array
+) -> Trial:
     """Halve the step until F does not rise beyond rounding. Entries stop on their kinks.
 
-    `length` is the step's, relative to x. Unless it is positive, there is no trial.
+    `length` is the step's, relative to x. Unless it is positive, there is no trial. Nor is there
+    another once the step would gain less than the `rival`, which is what a trial of ACGM gains.
     """
     at, (reach, inputs) = model.at, model.kinks(step.start, step.move)
     # A step in the null space lowers f + boost Psi, so f may rise by up to boost Psi.
@@ -48,7 +51,7 @@ def search(problem: Problem, run: Run, model: Model, step: Step, length: Array) 
     # ACGM can use the image of the model's f, if its own f has the same linear map.
     shares_map = problem.f is at.f or (type(problem.f) is type(at.f) and bool(at.f._columns))
 
-    def attempt(trial: Trial, length: Array, ceiling: Array, psi: Penalty) -> Trial:
+    def attempt(trial: Trial, length: Array, _: Array, ceiling: Array, psi: Penalty) -> Trial:
         # A proximal gradient step on the model returns to an active set that is curved.
         gradient = step.gradient + trial.share * step.change
         v = step.start + trial.share * step.move - model.steps * gradient
@@ -72,12 +75,14 @@ def search(problem: Problem, run: Run, model: Model, step: Step, length: Array) 
         share = jnp.where(is_accepted, trial.share, shorter)
         return Trial(share, Point(x, image), f, penalty, is_accepted, trial.number + 1)
 
-    def continues(trial: Trial, length: Array, *_: PyTree) -> Array:
-        return (length > 0) & ~trial.is_accepted & (trial.number < _MOST_TRIALS)
+    def continues(trial: Trial, length: Array, least: Array, *_: PyTree) -> Array:
+        return (length > 0) & ~trial.is_accepted & (trial.share >= least)
 
     start, no = Point(model.user_x, run.state.x.image if shares_map else None), jnp.asarray(False)
     first = Trial(jnp.ones_like(length), start, at.value, run.penalty, no, jnp.int32(0))
-    return packed_loop(continues, attempt, first, length, ceiling, model.psi)
+    first_cut = jnp.minimum(vectors.positive_or(FARTHEST / length), 1)
+    least = jnp.clip(vectors.finite_or_zero(rival / step.gain), _LEAST_SHARE * first_cut, 1)
+    return packed_loop(continues, attempt, first, length, least, ceiling, model.psi)
 
 
 def is_quadratic(model: Model, curvature: Array, secant: Array, f: Array) -> Array:

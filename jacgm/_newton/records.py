@@ -38,20 +38,6 @@ class Goal(NamedTuple):
     singular_curvature: Numeric = ILL_CONDITIONED
 
 
-class Budget(NamedTuple):
-    """The most work that a solve may do.
-
-    Attributes:
-        products, step_products: with the Hessian; in all, and for a step without a probe.
-        products_before_factoring: after so many, an active set that can be factored is.
-    """
-
-    products: Numeric
-    step_products: Numeric
-    products_before_factoring: Numeric
-    factorisations: Numeric
-
-
 class Step(NamedTuple):
     """The way to the model's minimiser, which is start + move.
 

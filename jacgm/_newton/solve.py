@@ -5,16 +5,12 @@ from jax import Array, lax
 
 from jacgm._linalg import vectors
 from jacgm._newton import active_set, iterative
+from jacgm._newton.budget import Budget
 from jacgm._newton.iterative import Probe
 from jacgm._newton.model import ActiveSet, Model
-from jacgm._newton.records import Budget, Goal, Outcome
-from jacgm._newton.scales import FEW, MOST_FACTORED
+from jacgm._newton.records import Goal, Outcome
+from jacgm._newton.scales import MOST_FACTORED
 from jacgm._transforms.control import once
-
-
-def factoring_cost(model: Model) -> int:
-    """The products that cost about as much as forming the Hessian and a few factorisations."""
-    return 2 * FEW + min(len(model.x), MOST_FACTORED)
 
 
 def minimise(model: Model, goal: Goal, budget: Budget, probe: Probe) -> tuple[Outcome, Probe]:

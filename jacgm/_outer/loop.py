@@ -14,6 +14,7 @@ from jacgm._iteration.run import Run, begin
 from jacgm._linalg import vectors
 from jacgm._metric import Metric
 from jacgm._newton import line_search, scales
+from jacgm._newton.budget import Ledger, factoring_cost
 from jacgm._newton.model import Model, Precision, best_precision
 from jacgm._newton.scales import Scales
 from jacgm._outer import newton_step, scaling, schedule, termination
@@ -148,9 +149,10 @@ def _iterate(c: _Constants, psi: Penalty, old: _State) -> _State:
 
     f, point = problem.f._anchored(run.state.x, model.at.value, model.at.gradient)
     problem, run = problem._replace(f=f), run._replace(state=run.state._replace(x=point))
-    share = jnp.zeros_like(model.at.value)
+    share, bid = jnp.zeros_like(model.at.value), None
     if settings.newton:
-        run, share, rise = _take_step(c, problem, run, found, seen)
+        rival = (old.schedule.patience > 0) * run.state.L * run.last_step.length**2
+        run, share, rise = _take_step(c, problem, run, found, seen, rival)
         if model.trusts_slopes:  # then F has truly fallen, and any rise is its rounding
             seen = seen._replace(ceiling=seen.ceiling + jnp.maximum(rise, 0))
 
@@ -161,10 +163,17 @@ def _iterate(c: _Constants, psi: Penalty, old: _State) -> _State:
     later = scaling.rescaled(run) if settings.rescale else run, plan
     run, plan = vectors.where(seen.checks == 1, first, later)
     problem, method = scaling.in_metric(problem, c.method, metric)
+    cost, (spent, earned) = found.newton.products, memory.ledger
+    if not model.is_small:  # a small Hessian is the price of the test, whatever its step gains
+        cost += found.newton.is_factored * factoring_cost(model)
+        bid = schedule.bid(settings, run, plan, -rise, cost) if settings.newton else None
+    end = schedule.advance(problem, method, run, settings, plan, bid, found, seen.residual)
+    is_beaten = bid is not None and bid.is_beaten(end.value, end.iterations - run.iterations)
+    ledger = Ledger(spent + products + cost, earned + jnp.where(is_beaten, 0, cost))
     return _State(
-        schedule.advance(problem, method, run, settings, plan, found.newton, seen.residual),
+        end,
         old.scales and measured,
-        memory._replace(history=seen, products=memory.products + products),
+        memory._replace(history=seen, ledger=ledger),
         plan,
         least_step=jnp.asarray(metric.coefficient_step, run.value.dtype),
         has_ended=run.status != RUNNING,
@@ -190,7 +199,7 @@ def _local_model(c: _Constants, problem: Problem, s: _State) -> tuple[Model, Sca
 
 
 def _take_step(
-    c: _Constants, problem: Problem, run: Run, found: Evidence, seen: History
+    c: _Constants, problem: Problem, run: Run, found: Evidence, seen: History, rival: Array
 ) -> tuple[Run, Array, Array]:
     """The run after the line search, the share of the step that it took, and the rise in F."""
     is_last = (run.status == Status.CONVERGED) & (seen.residual > _LAST_STEP_SHARE * c.settings.tol)
@@ -199,7 +208,7 @@ def _take_step(
     # Only the damping sets the length of a step along a weak slope, so that is left to a pass.
     wanted &= ~(found.is_in_null_space & found.newton.report.is_unbounded)
     length = jnp.where(wanted, found.error.scaled, 0)
-    end = line_search.search(problem, run, found.step_model, found.newton.step, length)
+    end = line_search.search(problem, run, found.step_model, found.newton.step, length, rival)
     rise = jnp.where(end.is_accepted, end.f - found.model.at.value + end.penalty - run.penalty, 0)
     return line_search.moved(problem, c.method, run, end), end.share * end.is_accepted, rise
 

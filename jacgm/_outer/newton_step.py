@@ -9,9 +9,10 @@ from jacgm._iteration.run import Run
 from jacgm._linalg import vectors
 from jacgm._metric import Metric
 from jacgm._newton import iterative, null_space, solve
+from jacgm._newton.budget import Budget, Ledger, factoring_cost
 from jacgm._newton.line_search import FARTHEST
 from jacgm._newton.model import MARGIN, Model
-from jacgm._newton.records import Budget, Goal, Outcome, Report, Step
+from jacgm._newton.records import Goal, Outcome, Report, Step
 from jacgm._outer import history, scaling
 from jacgm._outer.error import Evidence, Norms, estimate
 from jacgm._outer.history import History
@@ -25,8 +26,6 @@ from jacgm.prox._custom import projects
 
 # Products with the Hessian may outnumber the iterations allowed by this factor. So may proxes.
 _WORK_PER_ITERATION = 4
-# So many products solve a system with a condition number of 1,000 to about six digits.
-_LEAST_PRODUCTS = 200
 # About what the first run of ACGM costs, which a warm start saves.
 _FIRST_FACTORISATIONS = 4
 
@@ -37,21 +36,21 @@ class Memory(NamedTuple):
     Attributes:
         history: that of the termination test, by which the step is sized.
         x: where it began, if the prox has no Jacobian.
-        products: with the Hessian, so far, and their equivalent in factorisations.
     """
 
     history: History
     probe: iterative.Probe
     null_space: null_space.State
     x: PyTree
-    products: Array
+    ledger: Ledger
 
 
 def begin(problem: Problem, x: PyTree, zero: Array) -> Memory:
     """The memory before the first step. `zero` has the precision of the models."""
     before = None if problem.psi._has_jacobian(x) else x
     null = null_space.begin(vectors.real_size(x), zero)
-    return Memory(history.begin(zero), iterative.unprobed(zero), null, before, jnp.int32(0))
+    ledger = Ledger(jnp.int32(0), jnp.int32(0))
+    return Memory(history.begin(zero), iterative.unprobed(zero), null, before, ledger)
 
 
 def find(
@@ -74,12 +73,10 @@ def find(
     # A pass in the null space waits until x has settled off it.
     settled = jnp.maximum(model.value_error(run.penalty), settings.tol**2 * norms.least)
     is_due = wants_pass & (newton.step.gain <= settled)
-    factoring = 0 if model.is_small else newton.is_factored * solve.factoring_cost(model)
     memory = old._replace(
         probe=probe,
         null_space=null_space.update(null, newton, error.residual, settings.tol, is_due),
         x=None if old.x is None else model.user_x,
-        products=old.products + newton.products + factoring,
     )
     newton = newton._replace(report=report)
     return Evidence(model, own, newton, norms, error, stiffest, is_due | null.is_due), memory
@@ -96,21 +93,23 @@ def _goal(settings: Settings, model: Model, norms: Norms, residual: Array) -> Go
 
 
 def _budget(settings: Settings, model: Model, norms: Norms, run: Run, old: Memory) -> Budget:
-    """A step may triple the work so far.
+    """That within `max_iter`. A solve that is halfway to a stall factors if it can.
 
-    Factoring takes over once that work would have paid for it, or the solve is halfway to a stall.
     The first iteration gets only a few small factorisations, to find out if the start is warm.
     """
     wanted = (old.history.checks > 0) & (run.status == RUNNING)
-    cost, work = solve.factoring_cost(model), run.iterations + old.products
-    most = _WORK_PER_ITERATION * jnp.clip(settings.max_iter, cost, 2**28)
+    most = _WORK_PER_ITERATION * jnp.clip(settings.max_iter, factoring_cost(model), 2**28)
     may_be_warm = model.is_small & settings.newton & (norms.plain > 0) & (run.status == RUNNING)
     factorisations = (most - run.counts.prox) // 2  # each takes two proxes
-    return Budget(
-        products=wanted * jnp.maximum(most - old.products, 1),
-        step_products=2 * work + _LEAST_PRODUCTS,
-        products_before_factoring=cost * (old.history.stalls < STALLS // 2) - work,
+    budget = old.ledger.allot(
+        model,
+        trials=run.counts.psi,
+        products=wanted * jnp.maximum(most - old.ledger.spent, 1),
         factorisations=jnp.where(wanted, factorisations, may_be_warm * _FIRST_FACTORISATIONS),
+    )
+    is_stalling = old.history.stalls >= STALLS // 2
+    return budget._replace(
+        products_before_factoring=~is_stalling * budget.products_before_factoring
     )
 
 

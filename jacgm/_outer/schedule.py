@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm._iteration import loop
+from jacgm._iteration.line_search import SLACK
 from jacgm._iteration.run import Run
 from jacgm._linalg import vectors
-from jacgm._newton.records import Outcome
+from jacgm._newton.budget import LEAD, Bid, cholesky_cost
 from jacgm._outer.error import Evidence
 from jacgm._outer.history import History
 from jacgm._outer.settings import Settings
@@ -18,8 +19,9 @@ from jacgm.methods._base import Method
 # The active set counts as found once it has been steady for this many iterations. That is about
 # what a local model and a short Newton solve cost, so neither a wait nor a false start wastes much.
 _PATIENCE = 8
-# ACGM waits for that at most this many times as long; less if a factored solve can find it.
-_LONGEST_WAIT, _LONGEST_WAIT_IF_FACTORED = 8, 2
+# ACGM waits for that at most this many times as long. A factored solve can find it too, so then
+# the multiple is the cost of a factorisation, within these bounds.
+_SHORTEST_WAIT, _LONGEST_WAIT = 2, 8
 # Without Newton steps, it runs for the iterations so far over this, which bounds the waste.
 _RUN_DIVISOR = 4
 # A step is shorter than the error by the condition number, so it must be well within tol.
@@ -54,10 +56,10 @@ def update(
     doubled = jnp.clip(2 * old.patience, _PATIENCE, jnp.maximum(run.iterations, _PATIENCE))
     progresses = newton.is_factored & (share > 0) & (history.stalls == 0)
     is_whole = (share == 1) & ~newton.step.crosses_kinks
+    if not found.model.is_small:  # a costly step is to be compared with ACGM, unless it is the last
+        is_far = (history.residual**2 > settings.tol) | newton.report.is_indefinite
+        is_whole &= ~(newton.is_factored & is_far)
     patience = jnp.where(is_whole, ~progresses, jnp.where(progresses, _PATIENCE, doubled))
-    # A damped step is little better than a gradient step, so ACGM gets as much work as it took.
-    is_owed = newton.report.is_indefinite & (2 * run.iterations < settings.max_iter)
-    patience = jnp.maximum(patience, is_owed * newton.products)
     if found.model.f._product_error and settings.newton:
         # Where the active set had to be factored, ACGM would follow the error of f's products.
         patience = jnp.where(newton.is_factored, 0, patience)
@@ -65,6 +67,16 @@ def update(
     fall = _SHARE_OF_TOL * jnp.minimum(settings.tol / history.residual, 1)
     length = vectors.finite_or_zero(fall * run.last_step.length / run.last_step.size)
     return Schedule(patience, length.astype(old.length.dtype))
+
+
+def bid(settings: Settings, run: Run, plan: Schedule, fall: Array, cost: Array) -> Bid:
+    """That of the step which has led to `run`. It faces no rival if ACGM is to be left out.
+
+    ACGM can win only half of the iterations that are left, as it may need Newton steps to end.
+    """
+    lead = jnp.minimum(LEAD * cost * (plan.patience > 0), (settings.max_iter - run.iterations) // 2)
+    rate = (jnp.maximum(fall, 0) / jnp.maximum(cost, 1)).astype(run.value.dtype)
+    return Bid(rate, run.value - SLACK * vectors.epsilon(run.value) * abs(run.value), lead)
 
 
 def is_crowded(run: Run) -> Array:
@@ -81,17 +93,21 @@ def advance(
     run: Run,
     settings: Settings,
     schedule: Schedule,
-    newton: Outcome,
+    bid: Bid | None,
+    found: Evidence,
     residual: Array,
 ) -> Run:
     """One run of ACGM. `residual` is only for the progress bar."""
     start, support_only = run.iterations, settings.support_only
-    wait = jnp.where(newton.is_factored, _LONGEST_WAIT_IF_FACTORED, _LONGEST_WAIT)
+    if_factored = min(max(int(cholesky_cost(found.model)), _SHORTEST_WAIT), _LONGEST_WAIT)
+    wait = jnp.where(found.newton.is_factored, if_factored, _LONGEST_WAIT)
     without_newton = jnp.maximum(start // _RUN_DIVISOR, _PATIENCE)
     most = jnp.where(settings.newton | support_only, wait * schedule.patience, without_newton)
     most = jnp.minimum(most, settings.max_iter - start)
 
-    def continues(run: Run, start: Array, most: Array, schedule: Schedule) -> Array:
+    def continues(
+        run: Run, start: Array, most: Array, schedule: Schedule, bid: Bid | None
+    ) -> Array:
         step, done = run.last_step, run.iterations - start
         is_steady = settings.newton & (step.steady >= schedule.patience)
         # While L is coming down from far too high, a short step means nothing. A rescaled solve
@@ -101,7 +117,8 @@ def advance(
         is_short |= ~step.is_noisy & (step.length <= schedule.length * step.size)
         is_short |= support_only & (step.length <= _FALL_FOR_SUPPORT * step.longest)
         goes_on = (done == 0) | ~(is_steady | is_short) | (support_only & is_crowded(run))
-        return (done < most) & goes_on
+        wins = bid is not None and (done < bid.lead) & bid.is_beaten(run.value, done)
+        return ((done < most) & goes_on) | (wins & ~is_short)
 
     def watch(run: Run) -> None:
         if settings.watch:
@@ -109,4 +126,4 @@ def advance(
             settings.watch(run.iterations, run.value, shown, run.counts.psi)
 
     run = run._replace(last_step=run.last_step._replace(steady=jnp.int32(0)))
-    return loop.advance(problem, method, run, continues, start, most, schedule, watch=watch)
+    return loop.advance(problem, method, run, continues, start, most, schedule, bid, watch=watch)

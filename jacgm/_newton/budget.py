@@ -1,0 +1,91 @@
+"""The one rule for what second-order work may cost.
+
+All work has one unit, a gradient's cost: a trial of ACGM or of a line search, or a product with the
+Hessian. Linear solves may spend what ACGM has spent, and more only while they gain more for their
+cost. So each Newton step makes a `Bid`, and the next work goes to ACGM while it beats that.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jacgm._newton.model import Model
+from jacgm._newton.scales import FEW, MOST_FACTORED
+from jacgm._operators import Dense
+from jacgm._support.arrays import Numeric
+
+# So many products solve a system with a condition number of 1,000 to three digits.
+LEAST_PRODUCTS = 100
+# If ACGM may win this many times the cost of a step, such steps waste a fifth of the work at most.
+LEAD = 4
+
+
+class Budget(NamedTuple):
+    """The work that a linear solve may do.
+
+    Attributes:
+        allowance: the products after which it settles for what it has resolved.
+        products, factorisations: the most that the user's limits leave.
+        products_before_factoring: after so many, an active set that can be factored is.
+    """
+
+    allowance: Numeric
+    products: Numeric
+    factorisations: Numeric
+    products_before_factoring: Numeric
+
+
+class Bid(NamedTuple):
+    """How a Newton step competes with the run of ACGM that follows it.
+
+    Attributes:
+        rate: how far the step lowered F for each unit of its cost.
+        value: the F below which ACGM has gained more than rounding since.
+        lead: the most iterations that ACGM can win.
+    """
+
+    rate: Array
+    value: Array
+    lead: Array
+
+    def is_beaten(self, value: Array, iterations: Array) -> Array:
+        """Whether ACGM, at F = `value` after so many iterations, has gained more for its cost."""
+        return self.value - value > self.rate * iterations
+
+
+class Ledger(NamedTuple):
+    """The second-order work so far, and the part of it whose steps ACGM did not beat."""
+
+    spent: Numeric = 0
+    earned: Numeric = 0
+
+    def allot(
+        self, model: Model, trials: Numeric, products: Numeric, factorisations: Numeric
+    ) -> Budget:
+        """The budget after so many `trials`. Factoring takes over once all work would have paid."""
+        credit = trials + self.earned - (self.spent - self.earned)
+        before_factoring = jnp.minimum(factoring_cost(model) - trials - self.spent, products)
+        allowance = jnp.maximum(credit, LEAST_PRODUCTS)
+        return Budget(allowance, products, factorisations, before_factoring)
+
+
+def factoring_cost(model: Model) -> int:
+    """That of forming the Hessian, and of the factorisations that find an active set."""
+    return 2 * FEW + min(len(model.x), MOST_FACTORED)
+
+
+def cholesky_cost(model: Model) -> float:
+    """That of one factorisation: n³ / 3, where a gradient takes 4 m n for m rows, or else 4 n²."""
+    n, columns = min(len(model.x), MOST_FACTORED), model.at.f._columns
+    return n**2 / (12 * (columns.A.shape[0] if columns else n))
+
+
+def exact_test_cost(model: Model) -> float:
+    """That of forming the Hessian and factoring it once, if that can beat a probe; else infinite.
+
+    From a dense matrix it takes n / 2 gradients' arithmetic, which runs about 8 times as fast.
+    """
+    columns = model.at.f._columns
+    is_dense = columns and isinstance(columns.A, Dense) and not model.f._product_error
+    return len(model.x) / 16 + cholesky_cost(model) if is_dense else jnp.inf
