@@ -1,11 +1,9 @@
-"""Cheaper solves that take most of a derivative's Newton solve upon themselves.
+"""A cheaper Hessian, which takes most of a derivative's Newton solve upon itself.
 
-Each gives a step, the force that the true system leaves after it, and its products. The Newton
-solve then finishes what they leave, so they affect only its cost.
+It gives up on an ill-conditioned active set. The Newton solve finishes what it leaves, so it
+affects only the cost.
 """
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -40,26 +38,24 @@ def head_start(
     problem: Problem, model: Model, force: Array, enough: Array, products: Array, working_set: bool
 ) -> tuple[Array, Array]:
     """A step, and the force that it leaves, whose squared length may be `enough` already."""
+    if not (working_set and (plan := make_plan(problem, model.user_x, False))):
+        return jnp.zeros_like(force), force
     active = model.active_set(model.prox_input)
+    times, fits = _cheaper_hessian(problem, model, plan[-1])
 
     def square(force: Array) -> Array:
         b = iterative.right_side(model, active, force)
         return vectors.reduce([b**2 / iterative.system(model, active).diagonal])[0]
 
-    def refine(at: _Progress, shortcut: Callable[..., tuple[Array, ...]]) -> _Progress:
-        def improve(at: _Progress) -> _Progress:
-            change, left, spent = shortcut(model, active, enough / 4, at)
-            new = _Progress(at.step + change, left, square(left), at.products - spent)
-            is_worth = new.square < _WORTH_REPEATING**2 * at.square
-            return vectors.where(is_worth, new, at._replace(products=0 * at.products))
+    def improve(at: _Progress) -> _Progress:
+        change, left, spent = _step(model, active, times, enough / 4, at)
+        new = _Progress(at.step + change, left, square(left), at.products - spent)
+        is_worth = new.square < _WORTH_REPEATING**2 * at.square
+        return vectors.where(is_worth, new, at._replace(products=0 * at.products))
 
-        return lax.while_loop(lambda at: (at.square > enough) & (at.products > 0), improve, at)
-
-    at = _Progress(0 * force, force, square(force), products)
-    if working_set and (plan := make_plan(problem, model.user_x, False)):
-        times, fits = _cheaper_hessian(problem, model, plan[-1])
-        at = refine(at._replace(products=products * fits), functools.partial(_by_hessian, times))
-    return at.step, at.force
+    first = _Progress(0 * force, force, square(force), products * fits)
+    end = lax.while_loop(lambda at: (at.square > enough) & (at.products > 0), improve, first)
+    return end.step, end.force
 
 
 def _cheaper_hessian(problem: Problem, model: Model, level: Level) -> tuple[Map, Numeric]:
@@ -79,10 +75,10 @@ def _cheaper_hessian(problem: Problem, model: Model, level: Level) -> tuple[Map,
     return product, selection.has_room(problem, level, x, excess, 1)
 
 
-def _by_hessian(
-    times: Map, model: Model, active: ActiveSet, target: Array, at: _Progress
+def _step(
+    model: Model, active: ActiveSet, times: Map, target: Array, at: _Progress
 ) -> tuple[Array, ...]:
-    """The step for a cheaper Hessian, unless the active set proves ill-conditioned."""
+    """The step for a cheaper Hessian, the force that the true one leaves, and its products."""
 
     def is_unfinished(it: Iterate) -> Array:
         return (

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm._iteration.measure import NEGLIGIBLE, Measure
-from jacgm._linalg.vectors import finite_or_zero
+from jacgm._linalg.vectors import epsilon, finite_or_zero, vanishing
 from jacgm._problem import Problem
 from jacgm._results import Status, first_status
 from jacgm.methods._base import Method
@@ -56,9 +56,7 @@ class Decision(NamedTuple):
 
 def admissible(method: Method, L: Array) -> Array:
     """L, held off 0 and off mu_f: the formulas divide by L - mu_f, and square 1 / L."""
-    info = jnp.finfo(L.dtype)
-    margin = float(info.eps) ** 0.5
-    return jnp.maximum(L, jnp.maximum(method.mu_f * (1 + margin), float(info.tiny) ** 0.5))
+    return jnp.maximum(L, jnp.maximum(method.mu_f * (1 + epsilon(L) ** 0.5), vanishing(L)))
 
 
 def begin(method: Method, L: Array, steepest: Array, at_rest: bool) -> Search:

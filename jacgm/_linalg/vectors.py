@@ -108,6 +108,11 @@ def epsilon(a: PyTree) -> float:
     return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(a))
 
 
+def vanishing(a: PyTree) -> float:
+    """The least number whose square is in the range of a's precision."""
+    return float(jnp.finfo(scalar_dtype(a)).tiny) ** 0.5
+
+
 def dots(*pairs: tuple[PyTree, PyTree]) -> tuple[Array, ...]:
     """Several real inner products over one space, in one pass over memory."""
     products = [jax.tree.leaves(jax.tree.map(times, a, b)) for a, b in pairs]

@@ -1,5 +1,6 @@
 """The line search along a Newton step."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -57,13 +58,9 @@ def search(
         v = step.start + trial.share * step.move - model.steps * gradient
         v = jnp.where(step.crosses_kinks & (reach < trial.share), inputs, v)
         z = model.replace(psi=psi).prox(v)
-        x = vectors.cast_like(model.tree(z), model.user_x)
-        point, penalty = model.precision.lift(x), problem._replace(psi=psi).penalty(x)
-        f, secant = at.f._value_and_secant(at.point, at.gradient, point)
-        # Where f is finite and its slope is not, the secant makes the value NaN.
-        value = (
-            f.astype(length.dtype) + penalty + (0 * secant() if problem.f._traits.has_edges else 0)
-        )
+        x, point, f, secant = evaluate(model, z)
+        penalty = problem._replace(psi=psi).penalty(x)
+        value = f.astype(length.dtype) + penalty
         if not psi._has_value:  # the subgradient at z bounds the rise of a convex penalty
             value += vectors.reduce([(v - z) / model.steps * (z - model.x)])[0]
         is_accepted = (value <= ceiling) & jnp.isfinite(value)
@@ -83,6 +80,16 @@ def search(
     first_cut = jnp.minimum(vectors.positive_or(FARTHEST / length), 1)
     least = jnp.clip(vectors.finite_or_zero(rival / step.gain), _LEAST_SHARE * first_cut, 1)
     return packed_loop(continues, attempt, first, length, least, ceiling, model.psi)
+
+
+def evaluate(model: Model, z: Array) -> tuple[PyTree, Point, Array, Callable[[], Array]]:
+    """A flat, centred vector as the user's x and as a point of the model's f; f and its secant."""
+    x, at = vectors.cast_like(model.tree(z.astype(model.x.dtype)), model.user_x), model.at
+    point = model.precision.lift(x)
+    f, secant = at.f._value_and_secant(at.point, at.gradient, point)
+    if model.f._traits.has_edges:  # where f is finite and its slope is not, this makes it NaN
+        f += (0 * secant()).astype(f.dtype)
+    return x, point, f, secant
 
 
 def is_quadratic(model: Model, curvature: Array, secant: Array, f: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jacgm._linalg import vectors
 from jacgm._linalg.vectors import finite_or_zero, positive_or, reduce
-from jacgm._newton.line_search import FARTHEST, is_quadratic
+from jacgm._newton.line_search import FARTHEST, evaluate, is_quadratic
 from jacgm._newton.model import MARGIN, Model
 from jacgm._support.arrays import PyTree
 from jacgm._transforms.control import packed_loop
@@ -38,11 +38,6 @@ class Trial(NamedTuple):
     number: Array
 
 
-def point_at(model: Model, z: Array) -> PyTree:
-    """A flat, centred vector as the user's x."""
-    return vectors.cast_like(model.tree(z.astype(model.x.dtype)), model.user_x)
-
-
 def search(
     model: Model, q: Quadratic, z: Array, penalties: tuple[Array, ...], most: Array
 ) -> Trial:
@@ -60,11 +55,8 @@ def search(
 
     def attempt(trial: Trial, _: Array) -> Trial:
         t = trial.share
-        x = point_at(model, jnp.where(t == 1, z, q.x + t * d))
-        point = model.precision.lift(x)
-        f, secant = at.f._value_and_secant(at.point, at.gradient, point)
-        # Where f is finite and its slope is not, the secant makes the value NaN.
-        f = f.astype(t.dtype) + (0 * secant() if model.f._traits.has_edges else 0)
+        x, point, f, secant = evaluate(model, jnp.where(t == 1, z, q.x + t * d))
+        f = f.astype(t.dtype)
         taken = vectors.ravel(model.frame.centred(point.x)) - q.x
         excess = f - at.value - reduce([taken * (q.gradient + q.times(taken) / 2)])[0]
         excess -= jnp.clip(excess, -f_error, f_error)

@@ -17,6 +17,9 @@ from jacgm._newton.records import Outcome, Step
 from jacgm._support.arrays import Numeric
 from jacgm._transforms.control import row
 
+# No relative error can show that 0 is a minimiser, so there x is compared with this share of x0.
+ORIGIN_SHARE = 1e-3
+
 
 class Norms:
     """The three norms at the model's point. `origin` is added to the sizes of the entries.

@@ -68,15 +68,19 @@ def at_start(old: History, model: Model, run: Run, settings: Settings) -> Histor
     return old._replace(checks=old.checks + 1, lowest=value, ceiling=highest.astype(value.dtype))
 
 
-def update(old: History, run: Run, found: Evidence) -> History:
+def update(old: History, run: Run, found: Evidence, settings: Settings) -> History:
     """The history after a later check."""
     model, error = found.model, found.error
     value, rounding = model.at.value + run.penalty, model.value_error(run.penalty)
     gain, is_unbounded = found.newton.step.gain, found.newton.report.is_unbounded
     # Progress is to halve a measure's lowest value, which one backtrack that doubles L cannot do.
-    measures = error.residual, run.state.L * run.last_step.length, run.state.L
+    # An L that comes down from too high is progress too, until it suits a unit diagonal.
+    L = run.state.L
+    measures = error.residual, L * run.last_step.length, jnp.maximum(L, settings.rescale)
     are_records = [new < record / 2 for new, record in zip(measures, old.records, strict=True)]
     has_progressed = functools.reduce(jnp.logical_or, are_records, value < old.lowest - rounding)
+    if settings.newton:  # every step is meant to descend, so none that ends above the start counts
+        has_progressed &= value <= old.ceiling
     fall = vectors.positive_or(jnp.abs(vectors.finite_or_zero(old.lowest) - value), abs(value))
     floor = jnp.minimum(value - jnp.abs(value) - fall / vectors.epsilon(run.value) ** 0.5, 0)
     return History(
@@ -94,6 +98,11 @@ def update(old: History, run: Run, found: Evidence) -> History:
         was_unbounded=old.was_unbounded | is_unbounded,
         has_open_slope=is_unbounded | (old.has_open_slope & (gain <= rounding)),
     )
+
+
+def after_step(seen: History, model: Model, rise: Array) -> History:
+    """The history after a line search. Where slopes decide that, a rise in F is its rounding."""
+    return seen._replace(ceiling=seen.ceiling + jnp.fmax(rise, 0)) if model.trusts_slopes else seen
 
 
 def _tail_steps(old: History, penalty: Array, error: Error, gain: Array, rounding: Array) -> Array:

@@ -17,8 +17,8 @@ from jacgm._newton import line_search, scales
 from jacgm._newton.budget import Ledger, factoring_cost
 from jacgm._newton.model import Model, Precision, best_precision
 from jacgm._newton.scales import Scales
-from jacgm._outer import newton_step, scaling, schedule, termination
-from jacgm._outer.error import Evidence, Norms
+from jacgm._outer import history, newton_step, scaling, schedule, termination
+from jacgm._outer.error import ORIGIN_SHARE, Evidence, Norms
 from jacgm._outer.history import History
 from jacgm._outer.settings import Settings
 from jacgm._problem import Problem
@@ -32,8 +32,6 @@ from jacgm.methods._base import Method
 from jacgm.prox import _hints
 from jacgm.prox._base import Penalty
 
-# If 0 is a minimiser, errors are measured against this share of x0.
-_ORIGIN_SHARE = 1e-3
 # A derivative is off by a few times the error in x, so a last step is taken unless this short.
 _LAST_STEP_SHARE = 1 / 16
 # Within this relative distance of the solution, the scales change too little to measure again.
@@ -119,7 +117,7 @@ def _set_up(
 
 def _test_origin(problem: Problem, run: Run, settings: Settings) -> tuple[Array, Run]:
     """Only a step from 0 tells a solution at 0 from a small one that is approached from afar."""
-    sizes = _ORIGIN_SHARE * jnp.abs(vectors.ravel(run.state.x.x))
+    sizes = ORIGIN_SHARE * jnp.abs(vectors.ravel(run.state.x.x))
 
     def test(_: PyTree) -> tuple[Array, PyTree]:
         zero, L = vectors.zeros_like(run.state.x.x), 1 if settings.rescale else run.search.L
@@ -153,8 +151,7 @@ def _iterate(c: _Constants, psi: Penalty, old: _State) -> _State:
     if settings.newton:
         rival = (old.schedule.patience > 0) * run.state.L * run.last_step.length**2
         run, share, rise = _take_step(c, problem, run, found, seen, rival)
-        if model.trusts_slopes:  # then F has truly fallen, and any rise is its rounding
-            seen = seen._replace(ceiling=seen.ceiling + jnp.maximum(rise, 0))
+        seen = history.after_step(seen, model, rise)
 
     # A_k holds for the first metric alone and an exact prox. It is reported for the Euclidean norm.
     factor = jnp.where(_hints.are_inexact(run.hints), 0, 1 / metric.stretch)

@@ -7,7 +7,6 @@ iteration, and from a feasible x0, f is evaluated only at feasible points. A ste
 raises the damping, as in the method of Levenberg and Marquardt. The termination test is the usual.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ from jacgm._newton.records import Outcome, Report, Step
 from jacgm._newton.scales import MOST_FACTORED
 from jacgm._newton.segment import Trial
 from jacgm._outer import history, loop, termination
-from jacgm._outer.error import Evidence, Norms, estimate
+from jacgm._outer.error import ORIGIN_SHARE, Evidence, Norms, estimate
 from jacgm._outer.history import History
 from jacgm._outer.settings import Settings
 from jacgm._problem import Problem
@@ -49,8 +48,6 @@ _MOST_MISS = 0.01
 _MOST_HEAD_START = 1e4
 # The Newton steps of all the subproblems may number `max_iter`, and at least so many.
 _LEAST_STEPS = 5000
-# Once x has shrunk to this share of x0, 0 is tried, since no relative error would show it.
-_ORIGIN_SHARE = 1e-3
 
 
 class _Constants(NamedTuple):
@@ -87,8 +84,7 @@ def solve(problem: Problem, method: Method, x: PyTree, settings: Settings, plan:
     precision = best_precision(problem._replace(psi=Zero()), x)
     run = begin(problem, method, problem.f._lift(x))._replace(hints=None)
     task = as_task(problem.psi, x)
-    is_linear = functools.reduce(jnp.logical_and, (term.is_linear(x) for term in task.terms))
-    run = run._replace(status=jnp.where(is_linear, run.status, Status.NON_FINITE.value))
+    run = run._replace(status=jnp.where(task.is_linear(), run.status, Status.NON_FINITE.value))
 
     def with_band(band: int | None) -> Solution:
         stack = task.widened(plan._replace(band=band))[0]
@@ -110,7 +106,7 @@ def solve(problem: Problem, method: Method, x: PyTree, settings: Settings, plan:
 def _solve(c: _Constants, run: Run) -> Solution:
     z, p = vectors.ravel(c.stack.x), vectors.ravel(c.stack.images)
     zero = jnp.zeros((), float if c.precision.widens_f else run.value.dtype)
-    origin_square = _ORIGIN_SHARE**2 * reduce([z**2])[0]
+    origin_square = ORIGIN_SHARE**2 * reduce([z**2])[0]
     damping = jnp.asarray(_FIRST_DAMPING, z.dtype)
     first = _State(
         run, Answer(z, p, p), damping, jnp.isinf(run.value), origin_square, history.begin(zero)
@@ -147,8 +143,7 @@ def _iterate(c: _Constants, s: _State) -> _State:
     has_misled = (abs(trial.excess) > _MOST_MISS * evidence.newton.step.gain) & (seen.stalls == 0)
     has_misled &= (run.status == Status.CONVERGED) & (trial.number > 0)
     run = run._replace(status=jnp.where(has_misled, RUNNING, run.status))
-    if model.trusts_slopes:  # then F has truly fallen, and any rise is its rounding
-        seen = seen._replace(ceiling=seen.ceiling + jnp.fmax(run.value - before, 0))
+    seen = history.after_step(seen, model, run.value - before)
     # A step towards the constraints is progress, which an infinite F cannot show.
     stalls = jnp.where(trial.is_accepted & jnp.isinf(run.value), 0, seen.stalls)
     return _State(

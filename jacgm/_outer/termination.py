@@ -29,9 +29,8 @@ def check(settings: Settings, run: Run, found: Evidence, old: History) -> tuple[
     The first test only notes F, unless its step shows that the start is warm.
     """
     noted, is_first = history.at_start(old, found.model, run, settings), old.checks == 0
-    test = _Test(
-        settings, run, found, history.update(vectors.where(is_first, noted, old), run, found)
-    )
+    seen = history.update(vectors.where(is_first, noted, old), run, found, settings)
+    test = _Test(settings, run, found, seen)
     later = test.status, test.history._replace(residual=test.residual)
     report = found.newton.report
     is_warm = report.is_reliable & ~report.is_indefinite & (found.error.overall <= _WARM)
@@ -64,7 +63,7 @@ class _Test:
         # Far out, rounding hides the slope of F, and a null direction passes for one in which x is
         # merely not unique. Where the squares of slopes underflow, no test can be trusted again.
         is_doubtful = (status != RUNNING) & ((status != Status.CONVERGED) | self.report.is_singular)
-        is_doubtful |= jnp.abs(self.value) < float(jnp.finfo(run.value.dtype).tiny) ** 0.5
+        is_doubtful |= jnp.abs(self.value) < vectors.vanishing(run.value)
         return jnp.where(self.has_run_off & is_doubtful, jnp.int32(Status.NO_MINIMUM), status)
 
     @cached_property
@@ -119,7 +118,9 @@ class _Test:
         """Rounding, or the error of a projection, is what keeps the steps from making progress."""
         is_inexact = self.model.projection_error**2 > self.eps**2 * self.norms.plain
         is_unexplained = _UNEXPLAINED * len(self.model.x) * self.stiffest < self.run.state.L
-        has_noisy_steps = (self.run.last_step.is_noisy | is_inexact) & ~is_unexplained
+        # Only the allowance for rounding lets a step raise F.
+        has_risen = self.settings.newton & (self.value > self.history.ceiling)
+        has_noisy_steps = (self.run.last_step.is_noisy | is_inexact | has_risen) & ~is_unexplained
         return has_noisy_steps | self.gains_nothing | ~self.is_in_range
 
     @cached_property

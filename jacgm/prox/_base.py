@@ -65,7 +65,7 @@ class Penalty(Module):
 
     def _projected(self, x: PyTree) -> PyTree:
         """The projection onto the domain, which is the prox at a vanishing step."""
-        return self.prox(x, float(jnp.finfo(vectors.scalar_dtype(x)).tiny) ** 0.5)
+        return self.prox(x, vectors.vanishing(x))
 
     def _has_jacobian(self, x: PyTree) -> bool:
         """Whether the Jacobian of the prox is at hand, as a Newton step needs."""

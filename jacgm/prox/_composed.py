@@ -140,7 +140,7 @@ class Split(Penalty):
             return self._direct.prox(x, step), None
         bound = self._bind(x)
         # A step of 0 is the projection onto the domain, which a vanishing one gives too.
-        least = float(jnp.finfo(vectors.scalar_dtype(x)).tiny) ** 0.5
+        least = vectors.vanishing(x)
         step = jax.tree.map(lambda s: jnp.where(s == 0, least, s), step)
         return solve.solve(bound._plan, bound._task(x, step), self._hint)
 

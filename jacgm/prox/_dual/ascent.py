@@ -16,6 +16,7 @@ from jacgm._support.arrays import PyTree
 from jacgm._transforms.control import once
 from jacgm.prox._dual.task import Answer, Task
 from jacgm.prox._dual.terms import Stack
+from jacgm.prox._elementwise import Zero
 
 # The gap costs about two iterations, so it is checked after this many.
 _BATCH = 8
@@ -159,7 +160,7 @@ def solve(
     first = _Iterate(p, p, one, p, v, one, jnp.int32(0), jnp.int32(RUNNING))
     end = lax.while_loop(lambda i: i.status == RUNNING, lambda i: dual.improve(i, max_iter), first)
     z, u, p = end.z, end.u, end.p
-    if task.stack().has_direct:
+    if not isinstance(task.direct, Zero):
         u, p = jnp.concatenate([z, u]), jnp.concatenate([(v - T * stack.adjoint(p) - z) / T, p])
     # An entry within the bound may be all error. The others share it in proportion.
     bound, sizes = _OF_BOUND * jnp.sqrt(2 * end.gap), abs(z) / jnp.sqrt(T)

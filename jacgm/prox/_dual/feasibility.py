@@ -16,7 +16,7 @@ _DEPENDENT = 8
 
 def gap(stack: Stack, units: Units, image: Array) -> Array:
     """An image less its projection on the domain of h, in units in which the rows have length 1."""
-    vanishing = vectors.scale(float(jnp.finfo(image.dtype).tiny) ** 0.5, units.steps)
+    vanishing = vectors.scale(vectors.vanishing(image), units.steps)
     return (image - stack.prox(image, vanishing)) / units.rows
 
 

@@ -51,8 +51,7 @@ def find(plan: Plan, task: Task, hint: Hint | None = None) -> tuple[Answer, Arra
             task, hint.start, plan.tol, hint.tol, plan.max_iter
         )
         error = jax.tree.map(jnp.abs, vectors.unravel(error, task.x))
-    for term in task.terms:
-        status = jnp.where(term.is_linear(task.x), status, Status.NON_FINITE.value)
+    status = jnp.where(task.is_linear(), status, Status.NON_FINITE.value)
     solved = status == Status.CONVERGED.value
     # A trial may have overflowed, and then the line search goes on from the last good start.
     start, error = vectors.where(solved, (start, error), (hint.start, hint.error))

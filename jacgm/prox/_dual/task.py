@@ -1,11 +1,13 @@
 """One prox as the dual solver sees it, and what it answers."""
 
+import functools
+import operator
 from typing import NamedTuple, Self
 
 from jax import Array
 
 from jacgm._linalg import vectors
-from jacgm._support.arrays import PyTree, is_x64, widened, with_precision
+from jacgm._support.arrays import Numeric, PyTree, is_x64, widened, with_precision
 from jacgm._support.module import unpacked, widens
 from jacgm.prox._base import Penalty
 from jacgm.prox._dual.terms import Plan, Stack, Term
@@ -28,6 +30,10 @@ class Task(NamedTuple):
     def T(self) -> Array:
         """The step of each entry of v."""
         return vectors.ravel_factors(self.step, self.x)
+
+    def is_linear(self) -> Numeric:
+        """False if a map that the user wrote proves not to be."""
+        return functools.reduce(operator.and_, (term.is_linear(self.x) for term in self.terms))
 
     def stack(self, plan: Plan = Plan()) -> Stack:  # noqa: B008
         """The terms, led by the direct penalty if there is one."""
