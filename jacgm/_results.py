@@ -89,7 +89,8 @@ _ADVICE = {
     Status.PRECISION_LIMIT: (
         "Rounding ended all progress while the residual, the estimated error in x, was above tol. "
         "F is often right already. Use float64, drop or centre features that nearly repeat others, "
-        "or loosen tol. A call that asks for particular iterates gets no rescaling."
+        "rewrite terms of f that cancel, or loosen tol. A call that asks for particular iterates "
+        "gets no rescaling."
     ),
     Status.NON_FINITE: (
         "x, f or its gradient is NaN or infinite, or a traced argument is invalid (a negative "

@@ -16,7 +16,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import jacgm
-from benchmarks import harness
+from benchmarks import counting, harness
 from benchmarks.harness import ms
 from benchmarks.programs import unrolled
 from benchmarks.programs.works import WORKS
@@ -87,7 +87,7 @@ def is_accurate(results, expected):
 
 
 def race(work):
-    """The seconds of each solver, its first call, and whether it reached the accuracy.
+    """Each solver's seconds, its first call and whether it reached the accuracy; and our work.
 
     A peer whose gradient never does is timed where its x does. Where F has many minima, the peers
     must get as low as the defaults do.
@@ -107,18 +107,18 @@ def race(work):
             reached[solver] = tol is not None
             tol = tol or harness.loosest(run, x_good, TOLERANCES) or TOLERANCES[-1]
             timed[solver] = partial(runs[solver], tol)
-        return harness.race(timed, rounds=3), first, reached
+        return harness.race(timed, rounds=3), first, reached, counting.count(timed[defaults])
 
 
 def rows(wanted, half, speeds):
     for name, works in WORKS.items():
         if wanted(name):
-            times, first, reached = race(works[half])
+            times, first, reached, counts = race(works[half])
             speeds.append(times[by_jaxopt] / times[defaults])
             shown = (ms(times[s]) + ("" if reached[s] else " (missed)") for s in times)
             ratios = f"{times[defaults] / times[plain]:.2f}", f"{speeds[-1]:.2f}"
-            yield name, *shown, *ratios, ", ".join(f"{seconds:.1f}" for seconds in first.values())
-            jax.clear_caches()
+            firsts = ", ".join(f"{seconds:.1f}" for seconds in first.values())
+            yield name, *shown, *ratios, firsts, " / ".join(f"{count:,}" for count in counts)
 
 
 def unrolled_row(half):
@@ -151,6 +151,7 @@ def main(parts):
         "time over plain",
         "speed over jaxopt",
         "first calls",
+        " / ".join(counting.KINDS),
     )
     for half in halves:
         speeds = []

@@ -169,4 +169,8 @@ HALVES = {
         ),
         "cross-validation, NCI60": lambda: CrossValidation(one_gene("NCI60")),
     },
+    # On pixels from 0 to 1, the ridge makes the problem easy for Newton's method with products.
+    "apart": {
+        "softmax, digits / 16": lambda: softmax(load_digits().data / 16, load_digits().target)
+    },
 }

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jacgm._linalg import vectors
 from jacgm._problem import Problem, Step
 from jacgm._support.arrays import PyTree
-from jacgm._transforms.control import most, row
+from jacgm._transforms.control import only_if, row
 from jacgm.prox._custom import users_parts
 from jacgm.prox._elementwise import Zero
 
@@ -126,9 +126,8 @@ def _excess(
     # Where f is finite and its slope is not, no step could follow. A prox may land just there.
     has_edges = f._traits.has_edges and not isinstance(problem.psi, Zero)
     if (f._costly_secant or vectors.real_size(step.z.image) > _LONG_IMAGE) and not has_edges:
-        # With a condition for each instance, a batch would get a copy of f's data for each.
-        by_slopes = lax.cond(most(is_unclear), lambda: secant().astype(L.dtype), lambda: by_values)
-        return jnp.where(is_unclear, by_slopes, by_values), is_unclear & f._costly_secant
+        excess = only_if(is_unclear, lambda: secant().astype(L.dtype), by_values)
+        return excess, is_unclear & f._costly_secant
     by_slopes = secant()
     excess = jnp.where(is_unclear, by_slopes, by_values) + (0 * by_slopes if has_edges else 0)
     return excess, jnp.asarray(f._costly_secant)

@@ -5,20 +5,22 @@ Hessian. Linear solves may spend what ACGM has spent, and more only while they g
 cost. So each Newton step makes a `Bid`, and the next work goes to ACGM while it beats that.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from jacgm._iteration.line_search import SLACK
+from jacgm._linalg.vectors import epsilon
 from jacgm._newton.model import Model
+from jacgm._newton.records import Outcome
 from jacgm._newton.scales import FEW, MOST_FACTORED
 from jacgm._operators import Dense
 from jacgm._support.arrays import Numeric
+from jacgm._transforms.control import row
 
 # So many products solve a system with a condition number of 1,000 to three digits.
 LEAST_PRODUCTS = 100
-# If ACGM may win this many times the cost of a step, such steps waste a fifth of the work at most.
-LEAD = 4
 
 
 class Budget(NamedTuple):
@@ -37,21 +39,22 @@ class Budget(NamedTuple):
 
 
 class Bid(NamedTuple):
-    """How a Newton step competes with the run of ACGM that follows it.
+    """A Newton step, which lowered F by `fall`, to `value`, at a `cost`."""
 
-    Attributes:
-        rate: how far the step lowered F for each unit of its cost.
-        value: the F below which ACGM has gained more than rounding since.
-        lead: the most iterations that ACGM can win.
-    """
+    value: Numeric
+    fall: Numeric
+    cost: Numeric
 
-    rate: Array
-    value: Array
-    lead: Array
+    @classmethod
+    def of_step(cls, model: Model, newton: Outcome, value: Array, fall: Array) -> Self:
+        """A small Hessian is the price of the termination test, so its step costs nothing."""
+        cost = newton.products + newton.is_factored * factoring_cost(model)
+        return cls(*row([value, fall, cost], value.dtype)) if not model.is_small else cls(0, 0, 0)
 
     def is_beaten(self, value: Array, iterations: Array) -> Array:
         """Whether ACGM, at F = `value` after so many iterations, has gained more for its cost."""
-        return self.value - value > self.rate * iterations
+        rounding = SLACK * epsilon(value) * abs(value)
+        return (self.value - value - rounding) * self.cost > jnp.maximum(self.fall, 0) * iterations
 
 
 class Ledger(NamedTuple):
@@ -59,6 +62,12 @@ class Ledger(NamedTuple):
 
     spent: Numeric = 0
     earned: Numeric = 0
+
+    def after(self, scales: Numeric, bid: Bid, value: Array, iterations: Array) -> "Ledger":
+        """With the products for the `scales`, a step, and the run of ACGM that has followed it."""
+        cost = jnp.int32(bid.cost)
+        earned = jnp.where(bid.is_beaten(value, iterations), 0, cost)
+        return Ledger(self.spent + scales + cost, self.earned + earned)
 
     def allot(
         self, model: Model, trials: Numeric, products: Numeric, factorisations: Numeric

@@ -71,6 +71,7 @@ class _Stop(NamedTuple):
     Attributes:
         may_factor: whether an ill-conditioned system may be left to a factorisation.
         probes, probe_square, free: whether there is a probe; its square in each entry; how many.
+        rank: with more free entries than this, flat directions are likely.
         floor: the squared residual that is rounding, or is enough in any case.
         curvature: the least that the active set is assumed to have, off its null space.
     """
@@ -81,6 +82,7 @@ class _Stop(NamedTuple):
     probes: Array
     probe_square: Array
     free: Array
+    rank: float
     floor: Array
     curvature: Array
 
@@ -95,11 +97,11 @@ class _Stop(NamedTuple):
     def is_probed(self, it: Iterate) -> Array:
         """The residual is small enough to reveal a null direction 999 times in 1,000.
 
-        Past its allowance, a solve that has met no ill-conditioning and cannot be factored vouches
-        for what it has resolved: x is within tol along all that is not ill-conditioned.
+        Past its allowance, a solve that has no reason to expect one, and no factorisation to turn
+        to, vouches for what it has resolved: all directions that are not ill-conditioned.
         """
-        goal, is_spent = self.goal, it.products >= self.budget.allowance
-        vouches = is_spent & ~self.may_factor & (it.curvature >= ILL_CONDITIONED)
+        goal, is_plain = self.goal, (self.free <= self.rank) & (it.curvature >= ILL_CONDITIONED)
+        vouches = (it.products >= self.budget.allowance) & is_plain & ~self.may_factor
         vouches &= it.square <= (_SHARE_OF_TOL * goal.tol * ILL_CONDITIONED) ** 2 * goal.x_square
         return it.met_null | vouches | (it.least_square <= _UNLUCKY**2 * self.probe_square / 3)
 
@@ -187,9 +189,12 @@ def _plan(
     faint = (_SHARE_OF_TOL * ILL_CONDITIONED) ** 2 * jnp.maximum(goal.tol**2 * x_square, square)
     may_factor = (moving <= MOST_FACTORED) & (budget.factorisations > 0)
     is_dearer = probes & (jnp.minimum(count, LEAST_PRODUCTS) > exact_test_cost(model))
-    before_factoring = jnp.where(is_dearer, 0, budget.products_before_factoring)
-    budget = budget._replace(products_before_factoring=before_factoring)
-    probe = probes, probes * faint / jnp.maximum(count, 1), count
+    budget = budget._replace(
+        products_before_factoring=jnp.where(is_dearer, 0, budget.products_before_factoring)
+    )
+    # A matrix often has columns that nearly repeat others, so its rank cannot be counted on.
+    rank = 0 if model.at.f._columns else model.at.f._rank(model.at.point)
+    probe = probes, probes * faint / jnp.maximum(count, 1), count, rank
     return _Stop(goal, budget, may_factor, *probe, floor + goal.residual_square, curvature), known
 
 

@@ -18,8 +18,8 @@ from jacgm.losses._base import Point
 from jacgm.methods._base import Method
 from jacgm.prox._base import Penalty
 
-# A model that fails over so small a share of its step is of no use, however little ACGM gains.
-_LEAST_SHARE = 2.0**-9
+# Each trial halves the step. A model that fails over a thousandth of it is of no use.
+_MOST_TRIALS = 10
 # A step that fails is cut at once to this many times the size of x, within which its kinks lie.
 FARTHEST = 4
 # A secant that matches the model to this share does not do so by chance.
@@ -52,7 +52,9 @@ def search(
     # ACGM can use the image of the model's f, if its own f has the same linear map.
     shares_map = problem.f is at.f or (type(problem.f) is type(at.f) and bool(at.f._columns))
 
-    def attempt(trial: Trial, length: Array, _: Array, ceiling: Array, psi: Penalty) -> Trial:
+    def attempt(
+        trial: Trial, step: Step, length: Array, _: Array, ceiling: Array, psi: Penalty
+    ) -> Trial:
         # A proximal gradient step on the model returns to an active set that is curved.
         gradient = step.gradient + trial.share * step.change
         v = step.start + trial.share * step.move - model.steps * gradient
@@ -72,14 +74,13 @@ def search(
         share = jnp.where(is_accepted, trial.share, shorter)
         return Trial(share, Point(x, image), f, penalty, is_accepted, trial.number + 1)
 
-    def continues(trial: Trial, length: Array, least: Array, *_: PyTree) -> Array:
-        return (length > 0) & ~trial.is_accepted & (trial.share >= least)
+    def continues(trial: Trial, step: Step, length: Array, rival: Array, *_: PyTree) -> Array:
+        is_worth = (trial.number == 0) | (trial.share * step.gain >= rival)
+        return (length > 0) & ~trial.is_accepted & is_worth & (trial.number < _MOST_TRIALS)
 
     start, no = Point(model.user_x, run.state.x.image if shares_map else None), jnp.asarray(False)
     first = Trial(jnp.ones_like(length), start, at.value, run.penalty, no, jnp.int32(0))
-    first_cut = jnp.minimum(vectors.positive_or(FARTHEST / length), 1)
-    least = jnp.clip(vectors.finite_or_zero(rival / step.gain), _LEAST_SHARE * first_cut, 1)
-    return packed_loop(continues, attempt, first, length, least, ceiling, model.psi)
+    return packed_loop(continues, attempt, first, step, length, rival, ceiling, model.psi)
 
 
 def evaluate(model: Model, z: Array) -> tuple[PyTree, Point, Array, Callable[[], Array]]:

@@ -89,7 +89,7 @@ class Model:
         at, times, matrix: f's expansion; the product with H; and H itself, if it is formed already.
         diagonal, raw_diagonal: D, about the diagonal of H; and that without centring.
         measured_diagonal: D, with 0 for the `uncurved` entries, which borrow the least of the rest.
-        f_size, x_square, sensitivity: |f|, Σ raw_diagonal x², and Σ |gradient| |x|.
+        x_square, sensitivity: Σ raw_diagonal x², and Σ |gradient| |x|.
         largest_term, scatter: max D x²; and as in `Loss._scatter`.
         projection_error: how far a user's projection moves an entry of the feasible x.
         steps, prox_steps: T as a flat vector, and boost T as the prox takes it.
@@ -121,7 +121,7 @@ class Model:
         self.frame, self.times = Metric(None, self.mean), problem.f._product(at, self.mean)
         self.x = ravel(self.frame.centred(at.point.x))
         self.gradient = ravel(self.frame.centred_gradient(at.gradient))
-        self.f_size, self.scatter = jnp.abs(at.value), at.f._scatter(at)
+        self.scatter = at.f._scatter(at)
 
         diagonal = scales.usable(measured.diagonal.astype(self.x.dtype), at.point.x)
         raw = scales.uncentred(at, Scales(diagonal, self.mean))
@@ -186,6 +186,11 @@ class Model:
         """For an f with an intercept, the entries that are not part of it."""
         size = vectors.real_size(self.user_x)
         return self.take(jnp.arange(size) < size - vectors.real_size(self.user_x[1]))
+
+    @property
+    def f_size(self) -> Array:
+        """|f|."""
+        return jnp.abs(self.at.value)
 
     def _terms(self, square: Array, x_share: Numeric) -> Array:
         """The size of the terms of each entry of the gradient: those of f, and of H x."""

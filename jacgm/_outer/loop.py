@@ -14,7 +14,7 @@ from jacgm._iteration.run import Run, begin
 from jacgm._linalg import vectors
 from jacgm._metric import Metric
 from jacgm._newton import line_search, scales
-from jacgm._newton.budget import Ledger, factoring_cost
+from jacgm._newton.budget import Bid
 from jacgm._newton.model import Model, Precision, best_precision
 from jacgm._newton.scales import Scales
 from jacgm._outer import history, newton_step, scaling, schedule, termination
@@ -147,7 +147,7 @@ def _iterate(c: _Constants, psi: Penalty, old: _State) -> _State:
 
     f, point = problem.f._anchored(run.state.x, model.at.value, model.at.gradient)
     problem, run = problem._replace(f=f), run._replace(state=run.state._replace(x=point))
-    share, bid = jnp.zeros_like(model.at.value), None
+    share = rise = jnp.zeros_like(model.at.value)
     if settings.newton:
         rival = (old.schedule.patience > 0) * run.state.L * run.last_step.length**2
         run, share, rise = _take_step(c, problem, run, found, seen, rival)
@@ -160,13 +160,9 @@ def _iterate(c: _Constants, psi: Penalty, old: _State) -> _State:
     later = scaling.rescaled(run) if settings.rescale else run, plan
     run, plan = vectors.where(seen.checks == 1, first, later)
     problem, method = scaling.in_metric(problem, c.method, metric)
-    cost, (spent, earned) = found.newton.products, memory.ledger
-    if not model.is_small:  # a small Hessian is the price of the test, whatever its step gains
-        cost += found.newton.is_factored * factoring_cost(model)
-        bid = schedule.bid(settings, run, plan, -rise, cost) if settings.newton else None
+    bid = Bid.of_step(model, found.newton, run.value, -rise)
     end = schedule.advance(problem, method, run, settings, plan, bid, found, seen.residual)
-    is_beaten = bid is not None and bid.is_beaten(end.value, end.iterations - run.iterations)
-    ledger = Ledger(spent + products + cost, earned + jnp.where(is_beaten, 0, cost))
+    ledger = memory.ledger.after(products, bid, end.value, end.iterations - old.run.iterations)
     return _State(
         end,
         old.scales and measured,

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jacgm._iteration import loop
-from jacgm._iteration.line_search import SLACK
 from jacgm._iteration.run import Run
 from jacgm._linalg import vectors
-from jacgm._newton.budget import LEAD, Bid, cholesky_cost
+from jacgm._newton.budget import Bid, cholesky_cost
 from jacgm._outer.error import Evidence
 from jacgm._outer.history import History
 from jacgm._outer.settings import Settings
 from jacgm._problem import Problem
+from jacgm._support.arrays import PyTree
 from jacgm.methods._base import Method
 
 # The active set counts as found once it has been steady for this many iterations. That is about
@@ -22,6 +22,9 @@ _PATIENCE = 8
 # ACGM waits for that at most this many times as long. A factored solve can find it too, so then
 # the multiple is the cost of a factorisation, within these bounds.
 _SHORTEST_WAIT, _LONGEST_WAIT = 2, 8
+# While it beats a Newton step, it goes on for up to this many times that step's cost. Such steps
+# then waste a fifth of the work at most.
+_LEAD = 4
 # Without Newton steps, it runs for the iterations so far over this, which bounds the waste.
 _RUN_DIVISOR = 4
 # A step is shorter than the error by the condition number, so it must be well within tol.
@@ -56,7 +59,8 @@ def update(
     doubled = jnp.clip(2 * old.patience, _PATIENCE, jnp.maximum(run.iterations, _PATIENCE))
     progresses = newton.is_factored & (share > 0) & (history.stalls == 0)
     is_whole = (share == 1) & ~newton.step.crosses_kinks
-    if not found.model.is_small:  # a costly step is to be compared with ACGM, unless it is the last
+    if not found.model.is_small:
+        # So costly a step has to face ACGM, unless quadratic convergence makes it the last.
         is_far = (history.residual**2 > settings.tol) | newton.report.is_indefinite
         is_whole &= ~(newton.is_factored & is_far)
     patience = jnp.where(is_whole, ~progresses, jnp.where(progresses, _PATIENCE, doubled))
@@ -67,16 +71,6 @@ def update(
     fall = _SHARE_OF_TOL * jnp.minimum(settings.tol / history.residual, 1)
     length = vectors.finite_or_zero(fall * run.last_step.length / run.last_step.size)
     return Schedule(patience, length.astype(old.length.dtype))
-
-
-def bid(settings: Settings, run: Run, plan: Schedule, fall: Array, cost: Array) -> Bid:
-    """That of the step which has led to `run`. It faces no rival if ACGM is to be left out.
-
-    ACGM can win only half of the iterations that are left, as it may need Newton steps to end.
-    """
-    lead = jnp.minimum(LEAD * cost * (plan.patience > 0), (settings.max_iter - run.iterations) // 2)
-    rate = (jnp.maximum(fall, 0) / jnp.maximum(cost, 1)).astype(run.value.dtype)
-    return Bid(rate, run.value - SLACK * vectors.epsilon(run.value) * abs(run.value), lead)
 
 
 def is_crowded(run: Run) -> Array:
@@ -93,7 +87,7 @@ def advance(
     run: Run,
     settings: Settings,
     schedule: Schedule,
-    bid: Bid | None,
+    bid: Bid,
     found: Evidence,
     residual: Array,
 ) -> Run:
@@ -103,22 +97,23 @@ def advance(
     wait = jnp.where(found.newton.is_factored, if_factored, _LONGEST_WAIT)
     without_newton = jnp.maximum(start // _RUN_DIVISOR, _PATIENCE)
     most = jnp.where(settings.newton | support_only, wait * schedule.patience, without_newton)
-    most = jnp.minimum(most, settings.max_iter - start)
+    most, lead = jnp.minimum(most, settings.max_iter - start), None
+    if settings.newton and not found.model.is_small:
+        # Half of the iterations are kept back, since it may take Newton steps to end the solve.
+        lead = jnp.minimum(_LEAD * bid.cost * (most > 0), (settings.max_iter - start) / 2)
 
-    def continues(
-        run: Run, start: Array, most: Array, schedule: Schedule, bid: Bid | None
-    ) -> Array:
-        step, done = run.last_step, run.iterations - start
-        is_steady = settings.newton & (step.steady >= schedule.patience)
+    def continues(run: Run, start: Array, most: Array, plan: Schedule, *contest: PyTree) -> Array:
+        step, done, (bid, lead) = run.last_step, run.iterations - start, contest
+        is_steady = settings.newton & (step.steady >= plan.patience)
         # While L is coming down from far too high, a short step means nothing. A rescaled solve
         # starts with a unit diagonal, for which its L of 1 is not too high.
         is_L_settled = (run.search.L >= run.state.L) | (settings.rescale & (start == 0))
         is_short = step.is_negligible & is_L_settled
-        is_short |= ~step.is_noisy & (step.length <= schedule.length * step.size)
+        is_short |= ~step.is_noisy & (step.length <= plan.length * step.size)
         is_short |= support_only & (step.length <= _FALL_FOR_SUPPORT * step.longest)
         goes_on = (done == 0) | ~(is_steady | is_short) | (support_only & is_crowded(run))
-        wins = bid is not None and (done < bid.lead) & bid.is_beaten(run.value, done)
-        return ((done < most) & goes_on) | (wins & ~is_short)
+        leads = lead is not None and (done < lead) & ~is_short & bid.is_beaten(run.value, done)
+        return ((done < most) & goes_on) | leads
 
     def watch(run: Run) -> None:
         if settings.watch:
@@ -126,4 +121,5 @@ def advance(
             settings.watch(run.iterations, run.value, shown, run.counts.psi)
 
     run = run._replace(last_step=run.last_step._replace(steady=jnp.int32(0)))
-    return loop.advance(problem, method, run, continues, start, most, schedule, bid, watch=watch)
+    limits = start, most, schedule, bid, lead
+    return loop.advance(problem, method, run, continues, *limits, watch=watch)

@@ -149,3 +149,13 @@ def most(count: Array) -> Array:
 most.def_vmap(
     lambda _, batched, count: (most(count.max(initial=0) if batched[0] else count), False)
 )
+
+
+def only_if(condition: Array, fn: Callable[[], Array], otherwise: Array) -> Array:
+    """As `once`, for a result that may have a derivative.
+
+    With a condition for each instance, `lax.cond` would give each a copy of all that `fn` reads.
+    """
+    own = condition.astype(jnp.int32)
+    anyone = most(own)
+    return jnp.where(own == anyone, lax.cond(anyone > 0, fn, lambda: otherwise), otherwise)

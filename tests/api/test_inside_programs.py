@@ -153,3 +153,37 @@ def test_a_cost_that_rounds_to_nothing_and_warm_starts(single):
     for found in (cold, warm):
         errors = np.linalg.norm(found.x - expected, axis=1)
         assert np.all(errors <= 1e-2 * np.linalg.norm(expected, axis=1))
+
+
+@jax.custom_jvp
+def own_cosine(angle):
+    return jnp.cos(angle)
+
+
+own_cosine.defjvp(
+    lambda primals, tangents: (own_cosine(*primals), -jnp.sin(*primals) * tangents[0])
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "cosine"), [(200, jnp.cos), (20, own_cosine)], ids=["large", "rule"])
+def test_a_cost_that_is_all_rounding_ends_soon_where_slopes_cannot_overrule_it(single, n, cosine):
+    A, b = regression(n, n)
+
+    def f(x):
+        return jnp.sum(1 - cosine(A @ jnp.tanh(x) / n**0.5 + 1e-9 * b)) + 0.05 * x @ x
+
+    with pytest.warns(jacgm.ConvergenceWarning, match="terms of f that cancel"):
+        found = minimize(f, jnp.zeros(n), prox.Box(-1, 1))
+    assert found.status == Status.PRECISION_LIMIT and found.iterations < 100
+
+
+def test_a_batch_shares_the_data_of_an_opaque_function():
+    def solve(b):
+        def f(x):
+            return jnp.sum(jnp.cosh(A @ jnp.tanh(x) - b))
+
+        return minimize(f, jnp.zeros(5), stop="gradient").x
+
+    program = jax.jit(jax.vmap(solve)).lower(np.tile(B, (7, 1))).as_text()
+    assert "<12x5x" in program and "<7x12x5x" not in program
