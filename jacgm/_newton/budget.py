@@ -1,8 +1,8 @@
 """The one rule for what second-order work may cost.
 
 All work has one unit, a gradient's cost: a trial of ACGM or of a line search, or a product with the
-Hessian. Linear solves may spend what ACGM has spent, and more only while they gain more for their
-cost. So each Newton step makes a `Bid`, and the next work goes to ACGM while it beats that.
+Hessian. Linear solves may spend what ACGM has spent, and more only while their steps lower F
+faster for each unit than the run of ACGM that follows. While ACGM is the faster, it goes on.
 """
 
 from typing import NamedTuple, Self
@@ -38,7 +38,7 @@ class Budget(NamedTuple):
     products_before_factoring: Numeric
 
 
-class Bid(NamedTuple):
+class Descent(NamedTuple):
     """A Newton step, which lowered F by `fall`, to `value`, at a `cost`."""
 
     value: Numeric
@@ -51,29 +51,29 @@ class Bid(NamedTuple):
         cost = newton.products + newton.is_factored * factoring_cost(model)
         return cls(*row([value, fall, cost], value.dtype)) if not model.is_small else cls(0, 0, 0)
 
-    def is_beaten(self, value: Array, iterations: Array) -> Array:
-        """Whether ACGM, at F = `value` after so many iterations, has gained more for its cost."""
+    def is_outpaced(self, value: Array, iterations: Array) -> Array:
+        """Whether ACGM, at F = `value` after so many iterations, has lowered it faster."""
         rounding = SLACK * epsilon(value) * abs(value)
         return (self.value - value - rounding) * self.cost > jnp.maximum(self.fall, 0) * iterations
 
 
-class Ledger(NamedTuple):
-    """The second-order work so far, and the part of it whose steps ACGM did not beat."""
+class Work(NamedTuple):
+    """The second-order work so far, and the part of it whose steps ACGM did not outpace."""
 
     spent: Numeric = 0
-    earned: Numeric = 0
+    productive: Numeric = 0
 
-    def after(self, scales: Numeric, bid: Bid, value: Array, iterations: Array) -> "Ledger":
+    def after(self, scales: Numeric, step: Descent, value: Array, iterations: Array) -> "Work":
         """With the products for the `scales`, a step, and the run of ACGM that has followed it."""
-        cost = jnp.int32(bid.cost)
-        earned = jnp.where(bid.is_beaten(value, iterations), 0, cost)
-        return Ledger(self.spent + scales + cost, self.earned + earned)
+        cost = jnp.int32(step.cost)
+        productive = jnp.where(step.is_outpaced(value, iterations), 0, cost)
+        return Work(self.spent + scales + cost, self.productive + productive)
 
     def allot(
         self, model: Model, trials: Numeric, products: Numeric, factorisations: Numeric
     ) -> Budget:
         """The budget after so many `trials`. Factoring takes over once all work would have paid."""
-        credit = trials + self.earned - (self.spent - self.earned)
+        credit = trials + self.productive - (self.spent - self.productive)
         before_factoring = jnp.minimum(factoring_cost(model) - trials - self.spent, products)
         allowance = jnp.maximum(credit, LEAST_PRODUCTS)
         return Budget(allowance, products, factorisations, before_factoring)

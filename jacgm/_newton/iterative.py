@@ -100,8 +100,11 @@ class _Stop(NamedTuple):
         Past its allowance, a solve that has no reason to expect one, and no factorisation to turn
         to, vouches for what it has resolved: all directions that are not ill-conditioned.
         """
-        goal, is_plain = self.goal, (self.free <= self.rank) & (it.curvature >= ILL_CONDITIONED)
-        vouches = (it.products >= self.budget.allowance) & is_plain & ~self.may_factor
+        goal, looks_regular = (
+            self.goal,
+            (self.free <= self.rank) & (it.curvature >= ILL_CONDITIONED),
+        )
+        vouches = (it.products >= self.budget.allowance) & looks_regular & ~self.may_factor
         vouches &= it.square <= (_SHARE_OF_TOL * goal.tol * ILL_CONDITIONED) ** 2 * goal.x_square
         return it.met_null | vouches | (it.least_square <= _UNLUCKY**2 * self.probe_square / 3)
 
@@ -188,9 +191,9 @@ def _plan(
     # So faint that the response to it is within tol, unless the active set is ill-conditioned.
     faint = (_SHARE_OF_TOL * ILL_CONDITIONED) ** 2 * jnp.maximum(goal.tol**2 * x_square, square)
     may_factor = (moving <= MOST_FACTORED) & (budget.factorisations > 0)
-    is_dearer = probes & (jnp.minimum(count, LEAST_PRODUCTS) > exact_test_cost(model))
+    should_factor = probes & (jnp.minimum(count, LEAST_PRODUCTS) > exact_test_cost(model))
     budget = budget._replace(
-        products_before_factoring=jnp.where(is_dearer, 0, budget.products_before_factoring)
+        products_before_factoring=jnp.where(should_factor, 0, budget.products_before_factoring)
     )
     # A matrix often has columns that nearly repeat others, so its rank cannot be counted on.
     rank = 0 if model.at.f._columns else model.at.f._rank(model.at.point)

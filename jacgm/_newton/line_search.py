@@ -38,12 +38,12 @@ class Trial(NamedTuple):
 
 
 def search(
-    problem: Problem, run: Run, model: Model, step: Step, length: Array, rival: Array
+    problem: Problem, run: Run, model: Model, step: Step, length: Array, least_gain: Array
 ) -> Trial:
     """Halve the step until F does not rise beyond rounding. Entries stop on their kinks.
 
     `length` is the step's, relative to x. Unless it is positive, there is no trial. Nor is there
-    another once the step would gain less than the `rival`, which is what a trial of ACGM gains.
+    another once the step would gain less than `least_gain`.
     """
     at, (reach, inputs) = model.at, model.kinks(step.start, step.move)
     # A step in the null space lowers f + boost Psi, so f may rise by up to boost Psi.
@@ -74,13 +74,13 @@ def search(
         share = jnp.where(is_accepted, trial.share, shorter)
         return Trial(share, Point(x, image), f, penalty, is_accepted, trial.number + 1)
 
-    def continues(trial: Trial, step: Step, length: Array, rival: Array, *_: PyTree) -> Array:
-        is_worth = (trial.number == 0) | (trial.share * step.gain >= rival)
+    def continues(trial: Trial, step: Step, length: Array, least_gain: Array, *_: PyTree) -> Array:
+        is_worth = (trial.number == 0) | (trial.share * step.gain >= least_gain)
         return (length > 0) & ~trial.is_accepted & is_worth & (trial.number < _MOST_TRIALS)
 
     start, no = Point(model.user_x, run.state.x.image if shares_map else None), jnp.asarray(False)
     first = Trial(jnp.ones_like(length), start, at.value, run.penalty, no, jnp.int32(0))
-    return packed_loop(continues, attempt, first, step, length, rival, ceiling, model.psi)
+    return packed_loop(continues, attempt, first, step, length, least_gain, ceiling, model.psi)
 
 
 def evaluate(model: Model, z: Array) -> tuple[PyTree, Point, Array, Callable[[], Array]]:

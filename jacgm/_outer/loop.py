@@ -14,7 +14,7 @@ from jacgm._iteration.run import Run, begin
 from jacgm._linalg import vectors
 from jacgm._metric import Metric
 from jacgm._newton import line_search, scales
-from jacgm._newton.budget import Bid
+from jacgm._newton.budget import Descent
 from jacgm._newton.model import Model, Precision, best_precision
 from jacgm._newton.scales import Scales
 from jacgm._outer import history, newton_step, scaling, schedule, termination
@@ -149,8 +149,9 @@ def _iterate(c: _Constants, psi: Penalty, old: _State) -> _State:
     problem, run = problem._replace(f=f), run._replace(state=run.state._replace(x=point))
     share = rise = jnp.zeros_like(model.at.value)
     if settings.newton:
-        rival = (old.schedule.patience > 0) * run.state.L * run.last_step.length**2
-        run, share, rise = _take_step(c, problem, run, found, seen, rival)
+        # What a trial of ACGM gains, if it has just run.
+        least_gain = (old.schedule.patience > 0) * run.state.L * run.last_step.length**2
+        run, share, rise = _take_step(c, problem, run, found, seen, least_gain)
         seen = history.after_step(seen, model, rise)
 
     # A_k holds for the first metric alone and an exact prox. It is reported for the Euclidean norm.
@@ -160,13 +161,13 @@ def _iterate(c: _Constants, psi: Penalty, old: _State) -> _State:
     later = scaling.rescaled(run) if settings.rescale else run, plan
     run, plan = vectors.where(seen.checks == 1, first, later)
     problem, method = scaling.in_metric(problem, c.method, metric)
-    bid = Bid.of_step(model, found.newton, run.value, -rise)
-    end = schedule.advance(problem, method, run, settings, plan, bid, found, seen.residual)
-    ledger = memory.ledger.after(products, bid, end.value, end.iterations - old.run.iterations)
+    descent = Descent.of_step(model, found.newton, run.value, -rise)
+    end = schedule.advance(problem, method, run, settings, plan, descent, found, seen.residual)
+    work = memory.work.after(products, descent, end.value, end.iterations - old.run.iterations)
     return _State(
         end,
         old.scales and measured,
-        memory._replace(history=seen, ledger=ledger),
+        memory._replace(history=seen, work=work),
         plan,
         least_step=jnp.asarray(metric.coefficient_step, run.value.dtype),
         has_ended=run.status != RUNNING,
@@ -192,7 +193,7 @@ def _local_model(c: _Constants, problem: Problem, s: _State) -> tuple[Model, Sca
 
 
 def _take_step(
-    c: _Constants, problem: Problem, run: Run, found: Evidence, seen: History, rival: Array
+    c: _Constants, problem: Problem, run: Run, found: Evidence, seen: History, least_gain: Array
 ) -> tuple[Run, Array, Array]:
     """The run after the line search, the share of the step that it took, and the rise in F."""
     is_last = (run.status == Status.CONVERGED) & (seen.residual > _LAST_STEP_SHARE * c.settings.tol)
@@ -201,7 +202,7 @@ def _take_step(
     # Only the damping sets the length of a step along a weak slope, so that is left to a pass.
     wanted &= ~(found.is_in_null_space & found.newton.report.is_unbounded)
     length = jnp.where(wanted, found.error.scaled, 0)
-    end = line_search.search(problem, run, found.step_model, found.newton.step, length, rival)
+    end = line_search.search(problem, run, found.step_model, found.newton.step, length, least_gain)
     rise = jnp.where(end.is_accepted, end.f - found.model.at.value + end.penalty - run.penalty, 0)
     return line_search.moved(problem, c.method, run, end), end.share * end.is_accepted, rise
 

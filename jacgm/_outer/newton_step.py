@@ -9,7 +9,7 @@ from jacgm._iteration.run import Run
 from jacgm._linalg import vectors
 from jacgm._metric import Metric
 from jacgm._newton import iterative, null_space, solve
-from jacgm._newton.budget import Budget, Ledger, factoring_cost
+from jacgm._newton.budget import Budget, Work, factoring_cost
 from jacgm._newton.line_search import FARTHEST
 from jacgm._newton.model import MARGIN, Model
 from jacgm._newton.records import Goal, Outcome, Report, Step
@@ -42,15 +42,15 @@ class Memory(NamedTuple):
     probe: iterative.Probe
     null_space: null_space.State
     x: PyTree
-    ledger: Ledger
+    work: Work
 
 
 def begin(problem: Problem, x: PyTree, zero: Array) -> Memory:
     """The memory before the first step. `zero` has the precision of the models."""
     before = None if problem.psi._has_jacobian(x) else x
     null = null_space.begin(vectors.real_size(x), zero)
-    ledger = Ledger(jnp.int32(0), jnp.int32(0))
-    return Memory(history.begin(zero), iterative.unprobed(zero), null, before, ledger)
+    work = Work(jnp.int32(0), jnp.int32(0))
+    return Memory(history.begin(zero), iterative.unprobed(zero), null, before, work)
 
 
 def find(
@@ -101,10 +101,10 @@ def _budget(settings: Settings, model: Model, norms: Norms, run: Run, old: Memor
     most = _WORK_PER_ITERATION * jnp.clip(settings.max_iter, factoring_cost(model), 2**28)
     may_be_warm = model.is_small & settings.newton & (norms.plain > 0) & (run.status == RUNNING)
     factorisations = (most - run.counts.prox) // 2  # each takes two proxes
-    budget = old.ledger.allot(
+    budget = old.work.allot(
         model,
         trials=run.counts.psi,
-        products=wanted * jnp.maximum(most - old.ledger.spent, 1),
+        products=wanted * jnp.maximum(most - old.work.spent, 1),
         factorisations=jnp.where(wanted, factorisations, may_be_warm * _FIRST_FACTORISATIONS),
     )
     is_stalling = old.history.stalls >= STALLS // 2

@@ -8,7 +8,7 @@ from jax import Array
 from jacgm._iteration import loop
 from jacgm._iteration.run import Run
 from jacgm._linalg import vectors
-from jacgm._newton.budget import Bid, cholesky_cost
+from jacgm._newton.budget import Descent, cholesky_cost
 from jacgm._outer.error import Evidence
 from jacgm._outer.history import History
 from jacgm._outer.settings import Settings
@@ -22,9 +22,9 @@ _PATIENCE = 8
 # ACGM waits for that at most this many times as long. A factored solve can find it too, so then
 # the multiple is the cost of a factorisation, within these bounds.
 _SHORTEST_WAIT, _LONGEST_WAIT = 2, 8
-# While it beats a Newton step, it goes on for up to this many times that step's cost. Such steps
+# While it outpaces a Newton step, it goes on for up to this many times that step's cost. Such steps
 # then waste a fifth of the work at most.
-_LEAD = 4
+_LONGEST_IF_FASTER = 4
 # Without Newton steps, it runs for the iterations so far over this, which bounds the waste.
 _RUN_DIVISOR = 4
 # A step is shorter than the error by the condition number, so it must be well within tol.
@@ -60,7 +60,7 @@ def update(
     progresses = newton.is_factored & (share > 0) & (history.stalls == 0)
     is_whole = (share == 1) & ~newton.step.crosses_kinks
     if not found.model.is_small:
-        # So costly a step has to face ACGM, unless quadratic convergence makes it the last.
+        # So costly a step is compared with ACGM, unless quadratic convergence makes it the last.
         is_far = (history.residual**2 > settings.tol) | newton.report.is_indefinite
         is_whole &= ~(newton.is_factored & is_far)
     patience = jnp.where(is_whole, ~progresses, jnp.where(progresses, _PATIENCE, doubled))
@@ -87,7 +87,7 @@ def advance(
     run: Run,
     settings: Settings,
     schedule: Schedule,
-    bid: Bid,
+    descent: Descent,
     found: Evidence,
     residual: Array,
 ) -> Run:
@@ -97,13 +97,14 @@ def advance(
     wait = jnp.where(found.newton.is_factored, if_factored, _LONGEST_WAIT)
     without_newton = jnp.maximum(start // _RUN_DIVISOR, _PATIENCE)
     most = jnp.where(settings.newton | support_only, wait * schedule.patience, without_newton)
-    most, lead = jnp.minimum(most, settings.max_iter - start), None
+    most, longest = jnp.minimum(most, settings.max_iter - start), None
     if settings.newton and not found.model.is_small:
         # Half of the iterations are kept back, since it may take Newton steps to end the solve.
-        lead = jnp.minimum(_LEAD * bid.cost * (most > 0), (settings.max_iter - start) / 2)
+        longest = _LONGEST_IF_FASTER * descent.cost * (most > 0)
+        longest = jnp.minimum(longest, (settings.max_iter - start) / 2)
 
-    def continues(run: Run, start: Array, most: Array, plan: Schedule, *contest: PyTree) -> Array:
-        step, done, (bid, lead) = run.last_step, run.iterations - start, contest
+    def continues(run: Run, start: Array, most: Array, plan: Schedule, *others: PyTree) -> Array:
+        step, done, (descent, longest) = run.last_step, run.iterations - start, others
         is_steady = settings.newton & (step.steady >= plan.patience)
         # While L is coming down from far too high, a short step means nothing. A rescaled solve
         # starts with a unit diagonal, for which its L of 1 is not too high.
@@ -112,8 +113,10 @@ def advance(
         is_short |= ~step.is_noisy & (step.length <= plan.length * step.size)
         is_short |= support_only & (step.length <= _FALL_FOR_SUPPORT * step.longest)
         goes_on = (done == 0) | ~(is_steady | is_short) | (support_only & is_crowded(run))
-        leads = lead is not None and (done < lead) & ~is_short & bid.is_beaten(run.value, done)
-        return ((done < most) & goes_on) | leads
+        goes_on &= done < most
+        if longest is None:
+            return goes_on
+        return goes_on | ((done < longest) & ~is_short & descent.is_outpaced(run.value, done))
 
     def watch(run: Run) -> None:
         if settings.watch:
@@ -121,5 +124,5 @@ def advance(
             settings.watch(run.iterations, run.value, shown, run.counts.psi)
 
     run = run._replace(last_step=run.last_step._replace(steady=jnp.int32(0)))
-    limits = start, most, schedule, bid, lead
+    limits = start, most, schedule, descent, longest
     return loop.advance(problem, method, run, continues, *limits, watch=watch)
