@@ -30,7 +30,8 @@ class _State(NamedTuple):
             to the kinks of the others.
         was_cut: whether the last step ended at a kink, so that those entries are held.
         horizon: a kink counts as met within this many times the way to the nearest. The first
-            active set may have far too many entries, so it doubles until a step is whole.
+            active set may have far too many entries, so it doubles until a step is whole, or
+            until f has risen by more than the size of its terms.
     """
 
     move: Array
@@ -96,16 +97,17 @@ def _one_pass(model: Model, H: Array, s: _State) -> _State:
     change = matmul(H, move)
     error = MARGIN * model.gradient_error(model.at.f._columns is None)
     error += direct.least_damping(model) * jnp.sqrt(length_square * model.diagonal)
-    (entering,) = vectors.reduce(
-        [model.entering(active, model.x + move, model.gradient + change, error)]
-    )
+    entering = model.entering(active, model.x + move, model.gradient + change, error)
+    entering, rise = vectors.reduce([entering, move * (model.gradient + change / 2)])
+    # Entries that are put on kinks ahead of time can raise f, and without bound where they couple.
+    looks_ahead = rise <= model.f_size + model.x_square
     return _State(
         move,
         change,
         is_free=active.is_free & ~is_hit,
         inputs=jnp.where(is_hit, inputs, v),
         was_cut=share < 1,
-        horizon=s.horizon * jnp.where(share < 1, 2, ~is_definite),
+        horizon=s.horizon * looks_ahead * jnp.where(share < 1, 2, ~is_definite),
         damping=s.damping * jnp.where(is_definite, 1, DAMPING_GROWTH),
         gain=s.gain + share * gain,
         report=report._replace(is_reliable=report.is_reliable & s.report.is_reliable),
