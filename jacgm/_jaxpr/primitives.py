@@ -49,7 +49,7 @@ WITHOUT_EDGES = (
     random_seed random_split random_fold_in random_bits random_wrap random_unwrap threefry2x32
     rng_bit_generator
     psum psum_invariant pmax pmin ppermute all_gather all_to_all axis_index pvary
-    jacgm_retype jacgm_copies
+    jacgm_retype jacgm_copies jacgm_most
     jit closed_call eval_jaxpr cond while scan platform_index remat2 RematTraced name CheckpointName
     optimization_barrier stage debug_print debug_callback check
     bcoo_dot_general bcoo_todense bcoo_transpose bcoo_extract bcsr_dot_general bcsr_todense

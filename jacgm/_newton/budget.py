@@ -58,7 +58,10 @@ class Descent(NamedTuple):
 
 
 class Work(NamedTuple):
-    """The second-order work so far, and the part of it whose steps ACGM did not outpace."""
+    """The second-order work so far, and the part of it whose steps ACGM did not outpace.
+
+    A run of ACGM that ends before it has done as much work shows nothing.
+    """
 
     spent: Numeric = 0
     productive: Numeric = 0
@@ -66,14 +69,17 @@ class Work(NamedTuple):
     def after(self, scales: Numeric, step: Descent, value: Array, iterations: Array) -> "Work":
         """With the products for the `scales`, a step, and the run of ACGM that has followed it."""
         cost = jnp.int32(step.cost)
-        productive = jnp.where(step.is_outpaced(value, iterations), 0, cost)
-        return Work(self.spent + scales + cost, self.productive + productive)
+        is_wasted = step.is_outpaced(value, iterations) & (iterations >= cost)
+        return Work(self.spent + scales + cost, self.productive + jnp.where(is_wasted, 0, cost))
 
     def allot(
         self, model: Model, trials: Numeric, products: Numeric, factorisations: Numeric
     ) -> Budget:
-        """The budget after so many `trials`. Factoring takes over once all work would have paid."""
-        credit = trials + self.productive - (self.spent - self.productive)
+        """The budget after so many `trials`. Factoring takes over once all work would have paid.
+
+        Productive work counts twice, so that a few steps reach what a hard system needs.
+        """
+        credit = trials + 2 * self.productive - (self.spent - self.productive)
         before_factoring = jnp.minimum(factoring_cost(model) - trials - self.spent, products)
         allowance = jnp.maximum(credit, LEAST_PRODUCTS)
         return Budget(allowance, products, factorisations, before_factoring)

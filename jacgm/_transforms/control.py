@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jacgm._linalg import vectors
 from jacgm._support.arrays import Numeric, PyTree, is_x64
@@ -140,15 +141,18 @@ def once(
     return unpack(call(branch, condition, first, batched=batched))
 
 
-@custom_vmap
 def most(count: Array) -> Array:
     """`count`, or under `vmap` the largest in the batch. A loop of that length masks nothing."""
-    return count
+    return _most.bind(count)
 
 
-most.def_vmap(
-    lambda _, batched, count: (most(count.max(initial=0) if batched[0] else count), False)
-)
+# Unlike a `custom_vmap`, which might be a user's, it leaves a batch free to be solved in parts.
+_most = Primitive("jacgm_most")
+_most.def_impl(lambda count: count)
+_most.def_abstract_eval(lambda count: count)
+mlir.register_lowering(_most, lambda _, count: [count])
+batching.primitive_batchers[_most] = lambda counts, _: (most(counts[0].max(initial=0)), None)
+ad.defjvp(_most, None)
 
 
 def only_if(condition: Array, fn: Callable[[], Array], otherwise: Array) -> Array:
