@@ -31,7 +31,7 @@ class _State(NamedTuple):
         was_cut: whether the last step ended at a kink, so that those entries are held.
         horizon: a kink counts as met within this many times the way to the nearest. The first
             active set may have far too many entries, so it doubles until a step is whole, or
-            until f has risen by more than the size of its terms.
+            until f has risen by more than Σ D x², the size of its terms.
     """
 
     move: Array
@@ -100,7 +100,7 @@ def _one_pass(model: Model, H: Array, s: _State) -> _State:
     entering = model.entering(active, model.x + move, model.gradient + change, error)
     entering, rise = vectors.reduce([entering, move * (model.gradient + change / 2)])
     # Entries that are put on kinks ahead of time can raise f, and without bound where they couple.
-    looks_ahead = rise <= model.f_size + model.x_square
+    looks_ahead = rise <= model.x_square
     return _State(
         move,
         change,
