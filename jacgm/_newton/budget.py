@@ -47,9 +47,14 @@ class Descent(NamedTuple):
 
     @classmethod
     def of_step(cls, model: Model, newton: Outcome, value: Array, fall: Array) -> Self:
-        """A small Hessian is the price of the termination test, so its step costs nothing."""
+        """The termination test is no step, so ACGM cannot outpace it.
+
+        It takes a small Hessian, which therefore costs nothing, or a probe that may give no step.
+        """
+        if model.is_small:
+            return cls(0, 0, 0)
         cost = newton.products + newton.is_factored * factoring_cost(model)
-        return cls(*row([value, fall, cost], value.dtype)) if not model.is_small else cls(0, 0, 0)
+        return cls(*row([value, jnp.where(newton.step.gain > 0, fall, jnp.inf), cost], value.dtype))
 
     def is_outpaced(self, value: Array, iterations: Array) -> Array:
         """Whether ACGM, at F = `value` after so many iterations, has lowered it faster."""
