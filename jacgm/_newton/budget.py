@@ -15,7 +15,6 @@ from jacgm._linalg.vectors import epsilon
 from jacgm._newton.model import Model
 from jacgm._newton.records import Outcome
 from jacgm._newton.scales import FEW, MOST_FACTORED
-from jacgm._operators import Dense
 from jacgm._support.arrays import Numeric
 from jacgm._transforms.control import row
 
@@ -54,7 +53,8 @@ class Descent(NamedTuple):
         if model.is_small:
             return cls(0, 0, 0)
         cost = newton.products + newton.is_factored * factoring_cost(model)
-        return cls(*row([value, jnp.where(newton.step.gain > 0, fall, jnp.inf), cost], value.dtype))
+        is_compared = (newton.step.gain > 0) & can_compare(model, newton)
+        return cls(*row([value, jnp.where(is_compared, fall, jnp.inf), cost], value.dtype))
 
     def is_outpaced(self, value: Array, iterations: Array) -> Array:
         """Whether ACGM, at F = `value` after so many iterations, has lowered it faster."""
@@ -90,6 +90,16 @@ class Work(NamedTuple):
         return Budget(allowance, products, factorisations, before_factoring)
 
 
+def can_compare(model: Model, newton: Outcome) -> Numeric:
+    """Whether ACGM's progress means anything beside this step's.
+
+    On columns that had to be factored it is mostly rounding, which disturbs the next step too.
+    """
+    if model.at.f._columns is None:
+        return True
+    return jnp.logical_not(newton.is_factored) | newton.report.is_indefinite
+
+
 def factoring_cost(model: Model) -> int:
     """That of forming the Hessian, and of the factorisations that find an active set."""
     return 2 * FEW + min(len(model.x), MOST_FACTORED)
@@ -99,13 +109,3 @@ def cholesky_cost(model: Model) -> float:
     """That of one factorisation: n³ / 3, where a gradient takes 4 m n for m rows, or else 4 n²."""
     n, columns = min(len(model.x), MOST_FACTORED), model.at.f._columns
     return n**2 / (12 * (columns.A.shape[0] if columns else n))
-
-
-def exact_test_cost(model: Model) -> float:
-    """That of forming the Hessian and factoring it once, if that can beat a probe; else infinite.
-
-    From a dense matrix it takes n / 2 gradients' arithmetic, which runs about 8 times as fast.
-    """
-    columns = model.at.f._columns
-    is_dense = columns and isinstance(columns.A, Dense) and not model.f._product_error
-    return len(model.x) / 16 + cholesky_cost(model) if is_dense else jnp.inf

@@ -14,7 +14,7 @@ from jax import Array
 from jacgm._linalg import vectors
 from jacgm._linalg.conjugate_gradients import Iterate, System, conjugate_gradients
 from jacgm._newton import null_space
-from jacgm._newton.budget import LEAST_PRODUCTS, Budget, exact_test_cost
+from jacgm._newton.budget import Budget
 from jacgm._newton.model import MARGIN, ActiveSet, Model
 from jacgm._newton.records import ILL_CONDITIONED, Goal, Outcome, Report, Step, WeakSlope
 from jacgm._newton.scales import MOST_FACTORED
@@ -100,10 +100,8 @@ class _Stop(NamedTuple):
         Past its allowance, a solve that has no reason to expect one, and no factorisation to turn
         to, vouches for what it has resolved: all directions that are not ill-conditioned.
         """
-        goal, looks_regular = (
-            self.goal,
-            (self.free <= self.rank) & (it.curvature >= ILL_CONDITIONED),
-        )
+        goal = self.goal
+        looks_regular = (self.free <= self.rank) & (it.curvature >= ILL_CONDITIONED)
         vouches = (it.products >= self.budget.allowance) & looks_regular & ~self.may_factor
         vouches &= it.square <= (_SHARE_OF_TOL * goal.tol * ILL_CONDITIONED) ** 2 * goal.x_square
         return it.met_null | vouches | (it.least_square <= _UNLUCKY**2 * self.probe_square / 3)
@@ -191,10 +189,6 @@ def _plan(
     # So faint that the response to it is within tol, unless the active set is ill-conditioned.
     faint = (_SHARE_OF_TOL * ILL_CONDITIONED) ** 2 * jnp.maximum(goal.tol**2 * x_square, square)
     may_factor = (moving <= MOST_FACTORED) & (budget.factorisations > 0)
-    should_factor = probes & (jnp.minimum(count, LEAST_PRODUCTS) > exact_test_cost(model))
-    budget = budget._replace(
-        products_before_factoring=jnp.where(should_factor, 0, budget.products_before_factoring)
-    )
     # A matrix often has columns that nearly repeat others, so its rank cannot be counted on.
     rank = 0 if model.at.f._columns else model.at.f._rank(model.at.point)
     probe = probes, probes * faint / jnp.maximum(count, 1), count, rank

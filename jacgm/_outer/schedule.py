@@ -8,7 +8,7 @@ from jax import Array
 from jacgm._iteration import loop
 from jacgm._iteration.run import Run
 from jacgm._linalg import vectors
-from jacgm._newton.budget import Descent, cholesky_cost
+from jacgm._newton.budget import Descent, can_compare, cholesky_cost
 from jacgm._outer.error import Evidence
 from jacgm._outer.history import History
 from jacgm._outer.settings import Settings
@@ -62,7 +62,7 @@ def update(
     if not found.model.is_small:
         # So costly a step is compared with ACGM, unless quadratic convergence makes it the last.
         is_far = (history.residual**2 > settings.tol) | newton.report.is_indefinite
-        is_whole &= ~(newton.is_factored & is_far)
+        is_whole &= ~(newton.is_factored & is_far & can_compare(found.model, newton))
     patience = jnp.where(is_whole, ~progresses, jnp.where(progresses, _PATIENCE, doubled))
     if found.model.f._product_error and settings.newton:
         # Where the active set had to be factored, ACGM would follow the error of f's products.
