@@ -42,11 +42,11 @@ def test_a_probe_that_cannot_finish_settles_for_its_allowance(single):
         return jnp.sum(residual.real**2 + residual.imag**2) / 2
 
     x = np.zeros(N, complex)
-    for _ in range(3000):
+    for _ in range(10_000):
         v = x - np.fft.ifft(mask * np.fft.fft(x, norm="ortho") - seen, norm="ortho")
-        x = v * np.maximum(1 - 0.005 / abs(v), 0)
+        x = v * np.maximum(1 - 0.001 / abs(v), 0)
 
     found = []
-    _, products, _ = counting.count(lambda: found.append(minimize(f, x, prox.L1(0.005))))
+    _, products, _ = counting.count(lambda: found.append(minimize(f, x, prox.L1(0.001))))
     assert found[0].converged and np.linalg.norm(found[0].x - x) <= 1e-3 * np.linalg.norm(x)
     assert LEAST_PRODUCTS < products < 1.5 * LEAST_PRODUCTS  # the scales take the rest
