@@ -138,7 +138,7 @@ def _lower(context: Any, *operands: Any, jaxpr: Any, x64: bool, narrow: Any, **_
 
 def _batch(axis: Any, operands: Any, axes: Any, **params: Any) -> Any:
     jaxpr, narrow = params["jaxpr"], params["narrow"]
-    if all(a is None for a in axes) and not _sees_the_batch(jaxpr):
+    if all(a is None for a in axes) and not _names_axis(jaxpr, axis.name):
         results = _call.bind(*operands, **params)
         return results, [None] * len(results)
     fronts = [None if a is None else 0 for a in axes]
@@ -157,6 +157,12 @@ def _batch(axis: Any, operands: Any, axes: Any, **params: Any) -> Any:
 
 def _sees_the_batch(jaxpr: Any) -> bool:
     return any(_SEES_THE_BATCH & eqn.params.keys() for eqn in equations(jaxpr))
+
+
+def _names_axis(jaxpr: Any, name: Any) -> bool:
+    """Whether a collective or `axis_index` uses it. Nothing else notices a batch of no operands."""
+    used = (e.params.get("axis_name", e.params.get("axes")) for e in equations(jaxpr))
+    return any(name in (axes if isinstance(axes, tuple) else [axes]) for axes in used)
 
 
 _call = Primitive("jacgm_call")

@@ -43,6 +43,30 @@ def test_a_function_that_sees_the_batch_sees_all_of_it(fn):
     assert_allclose(batch_sums(fn)(MATRICES), jax.vmap(fn, axis_name="batch")(MATRICES))
 
 
+@pytest.mark.core
+@pytest.mark.parametrize(
+    "fn",
+    [lambda A: lax.psum(A.sum(), "batch"), lambda A: lax.axis_index("batch"), centred_on_host],
+)
+def test_a_batch_of_no_operands_shows_only_to_a_function_that_names_its_axis(fn):
+    def three_times(g):
+        out_axes = None if fn is centred_on_host else 0
+        return jax.vmap(lambda: g(MATRICES[0]), (), out_axes, "batch", axis_size=3)()
+
+    assert_allclose(three_times(lambda A: in_pieces(fn, A)), three_times(fn))
+
+
+def test_forward_derivatives_pass_through_an_f_that_calls_the_host():
+    def solve(b):
+        def f(x):
+            jax.debug.callback(lambda _: None, x)
+            return jnp.sum((x - 2 * b) ** 2)
+
+        return minimize(f, jnp.zeros(2), stop="gradient").x
+
+    assert_allclose(jax.jacfwd(solve)(jnp.ones(2)), 2 * np.eye(2), atol=1e-8)
+
+
 def test_a_function_may_close_over_a_batched_value():
     got = jax.vmap(lambda A: in_pieces(lambda B: jnp.sum(A * B), A))(MATRICES)
     assert_allclose(got, (MATRICES**2).sum((1, 2)))
