@@ -132,13 +132,13 @@ def first(task: Task) -> State:
 def following(task: Task) -> tuple[State, StepInfo, PyTree]:
     """The state one iteration after the task's, what happened, and the aux there."""
     # One fixed step has no use for a cached image, and its derivatives need f as it was written.
-    dissected, _ = task.paired(False)
-    problem, method, start = _set_up(dissected if task.method.line_search else task.prepared())
+    ready = task.paired(False)[0] if task.method.line_search else task.prepared()
+    problem, method, start = _set_up(ready)
     old = begin(problem, method, start)
     if method.line_search:
         run, info = _iterate(problem, method, old)
     else:
-        may_leave_domain = method._has_momentum and not dissected.problem.f._quadratic
+        may_leave_domain = method._has_momentum and not task.paired(False)[0].problem.f._quadratic
         run = loop.fixed_step(problem, method, old, may_leave_domain)
         info = _info(method, old, run)
     return run.plain_state, info, task.problem.f._aux(run.state.x.x)

@@ -18,7 +18,7 @@ from jacgm._derivatives.linear_solve import Limits, Solver, linear_solve
 from jacgm._linalg import vectors
 from jacgm._linalg.vectors import Map, ravel, unravel
 from jacgm._newton import active_set, direct, iterative, scales, solve
-from jacgm._newton.budget import Work
+from jacgm._newton.budget import Budget, factoring_cost
 from jacgm._newton.model import ActiveSet, Model, Precision, best_precision
 from jacgm._newton.records import Goal
 from jacgm._newton.scales import Scales
@@ -123,7 +123,9 @@ def _balance(
     attempts = 1 + max(int(math.log(most_damping, active_set.DAMPING_GROWTH)), 0)
     factorisations = attempts * (min(len(force), scales.MOST_FACTORED) <= products)
     # ACGM cannot find a derivative, so all of this work is productive, and may run to its limit.
-    budget = Work().allot(model, 0, products, factorisations)._replace(allowance=products)
+    budget = Budget(
+        products, products, factorisations, jnp.minimum(factoring_cost(model), products)
+    )
     model = model.replace(gradient=-force, null_slope=jnp.sqrt(limits.tol * square))
     goal = Goal(certifies=False, residual_square=enough)
     (found, report, *_), _ = solve.minimise(model, goal, budget, iterative.unprobed(0 * square))

@@ -68,8 +68,8 @@ class Work(NamedTuple):
     A run of ACGM that ends before it has done as much work shows nothing.
     """
 
-    spent: Numeric = 0
-    productive: Numeric = 0
+    spent: Array
+    productive: Array
 
     def after(self, scales: Numeric, step: Descent, value: Array, iterations: Array) -> "Work":
         """With the products for the `scales`, a step, and the run of ACGM that has followed it."""
@@ -77,17 +77,14 @@ class Work(NamedTuple):
         is_wasted = step.is_outpaced(value, iterations) & (iterations >= cost)
         return Work(self.spent + scales + cost, self.productive + jnp.where(is_wasted, 0, cost))
 
-    def allot(
-        self, model: Model, trials: Numeric, products: Numeric, factorisations: Numeric
-    ) -> Budget:
-        """The budget after so many `trials`. Factoring takes over once all work would have paid.
-
-        Productive work counts twice, so that a few steps reach what a hard system needs.
-        """
+    def allowance(self, trials: Array) -> Array:
+        """Productive work counts twice, so that a few steps reach what a hard system needs."""
         credit = trials + 2 * self.productive - (self.spent - self.productive)
-        before_factoring = jnp.minimum(factoring_cost(model) - trials - self.spent, products)
-        allowance = jnp.maximum(credit, LEAST_PRODUCTS)
-        return Budget(allowance, products, factorisations, before_factoring)
+        return jnp.maximum(credit, LEAST_PRODUCTS)
+
+    def before_factoring(self, model: Model, trials: Array) -> Array:
+        """The products after which all the work so far would have paid for factoring."""
+        return factoring_cost(model) - trials - self.spent
 
 
 def can_compare(model: Model, newton: Outcome) -> Numeric:

@@ -71,7 +71,7 @@ class _Stop(NamedTuple):
     Attributes:
         may_factor: whether an ill-conditioned system may be left to a factorisation.
         probes, probe_square, free: whether there is a probe; its square in each entry; how many.
-        rank: with more free entries than this, flat directions are likely.
+        may_vouch: whether there is no factorisation to turn to, and no null direction to expect.
         floor: the squared residual that is rounding, or is enough in any case.
         curvature: the least that the active set is assumed to have, off its null space.
     """
@@ -82,7 +82,7 @@ class _Stop(NamedTuple):
     probes: Array
     probe_square: Array
     free: Array
-    rank: float
+    may_vouch: Array
     floor: Array
     curvature: Array
 
@@ -97,12 +97,12 @@ class _Stop(NamedTuple):
     def is_probed(self, it: Iterate) -> Array:
         """The residual is small enough to reveal a null direction 999 times in 1,000.
 
-        Past its allowance, a solve that has no reason to expect one, and no factorisation to turn
-        to, vouches for what it has resolved: all directions that are not ill-conditioned.
+        Past its allowance, a solve that `may_vouch` does so for what it has resolved: all
+        directions that are not ill-conditioned.
         """
         goal = self.goal
-        looks_regular = (self.free <= self.rank) & (it.curvature >= ILL_CONDITIONED)
-        vouches = (it.products >= self.budget.allowance) & looks_regular & ~self.may_factor
+        vouches = self.may_vouch & (it.products >= self.budget.allowance)
+        vouches &= it.curvature >= ILL_CONDITIONED
         vouches &= it.square <= (_SHARE_OF_TOL * goal.tol * ILL_CONDITIONED) ** 2 * goal.x_square
         return it.met_null | vouches | (it.least_square <= _UNLUCKY**2 * self.probe_square / 3)
 
@@ -126,7 +126,7 @@ def solve(
     gradient, reduced = model.gradient + model.times(active.z - model.x), system(model, active)
     force, D = -(gradient + active.slope), reduced.diagonal
     stop, known = _plan(model, active, force, goal, budget, known)
-    probe = jnp.sqrt(stop.probe_square * D) * vectors.irregular(D.shape, D.dtype)
+    probe = _probe(model, jnp.sqrt(stop.probe_square * D))
     b, marks = right_side(model, active, force + probe), lambda d: model.kinks(active.z, d)[0] < 1
     it = conjugate_gradients(reduced, b, lambda it, stop: stop.is_unfinished(it), stop, mark=marks)
 
@@ -157,6 +157,18 @@ def solve(
     # Along a downward bend, a factored step is damped until it is little better than ACGM's.
     is_hard &= ~(bends_down & goal.certifies) | (budget.products_before_factoring <= 0)
     return Outcome(step, report, 1 + it.products, 2, False), known, stop.may_factor & is_hard
+
+
+def _probe(model: Model, sizes: Array) -> Array:
+    """A random force, but none that would shift several free intercepts alike.
+
+    A softmax is blind to that shift, which would pass for ill conditioning and be factored.
+    """
+    force = sizes * vectors.irregular(sizes.shape, sizes.dtype)
+    if model.mean is None or model.user_x[1].size == 1:
+        return force
+    on_coefficients, on_intercepts = jnp.split(force, [vectors.real_size(model.user_x[0])])
+    return jnp.concatenate([on_coefficients, on_intercepts - on_intercepts.mean()])
 
 
 def _unresolved_error(
@@ -190,8 +202,8 @@ def _plan(
     faint = (_SHARE_OF_TOL * ILL_CONDITIONED) ** 2 * jnp.maximum(goal.tol**2 * x_square, square)
     may_factor = (moving <= MOST_FACTORED) & (budget.factorisations > 0)
     # A matrix often has columns that nearly repeat others, so its rank cannot be counted on.
-    rank = 0 if model.at.f._columns else model.at.f._rank(model.at.point)
-    probe = probes, probes * faint / jnp.maximum(count, 1), count, rank
+    is_regular = model.at.f._columns is None and count <= model.at.f._rank(model.at.point)
+    probe = probes, probes * faint / jnp.maximum(count, 1), count, is_regular & ~may_factor
     return _Stop(goal, budget, may_factor, *probe, floor + goal.residual_square, curvature), known
 
 

@@ -1,5 +1,6 @@
 """The line search along a Newton step."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -88,6 +89,7 @@ def evaluate(model: Model, z: Array) -> tuple[PyTree, Point, Array, Callable[[],
     x, at = vectors.cast_like(model.tree(z.astype(model.x.dtype)), model.user_x), model.at
     point = model.precision.lift(x)
     f, secant = at.f._value_and_secant(at.point, at.gradient, point)
+    secant = functools.cache(secant)
     if model.f._traits.has_edges:  # where f is finite and its slope is not, this makes it NaN
         f += (0 * secant()).astype(f.dtype)
     return x, point, f, secant

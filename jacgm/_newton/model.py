@@ -189,7 +189,7 @@ class Model:
 
     @property
     def f_size(self) -> Array:
-        """|f|."""
+        """|f|. As an attribute, it would be a kernel of its own."""
         return jnp.abs(self.at.value)
 
     def _terms(self, square: Array, x_share: Numeric) -> Array:

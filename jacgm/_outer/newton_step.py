@@ -101,15 +101,14 @@ def _budget(settings: Settings, model: Model, norms: Norms, run: Run, old: Memor
     most = _WORK_PER_ITERATION * jnp.clip(settings.max_iter, factoring_cost(model), 2**28)
     may_be_warm = model.is_small & settings.newton & (norms.plain > 0) & (run.status == RUNNING)
     factorisations = (most - run.counts.prox) // 2  # each takes two proxes
-    budget = old.work.allot(
-        model,
-        trials=run.counts.psi,
-        products=wanted * jnp.maximum(most - old.work.spent, 1),
-        factorisations=jnp.where(wanted, factorisations, may_be_warm * _FIRST_FACTORISATIONS),
-    )
+    products, trials = wanted * jnp.maximum(most - old.work.spent, 1), run.counts.psi
     is_stalling = old.history.stalls >= STALLS // 2
-    return budget._replace(
-        products_before_factoring=~is_stalling * budget.products_before_factoring
+    before_factoring = jnp.minimum(old.work.before_factoring(model, trials), products)
+    return Budget(
+        old.work.allowance(trials),
+        products,
+        factorisations=jnp.where(wanted, factorisations, may_be_warm * _FIRST_FACTORISATIONS),
+        products_before_factoring=~is_stalling * before_factoring,
     )
 
 

@@ -162,4 +162,5 @@ def only_if(condition: Array, fn: Callable[[], Array], otherwise: Array) -> Arra
     """
     own = condition.astype(jnp.int32)
     anyone = most(own)
+    # Outside a batch the two are one value, so XLA drops this selection.
     return jnp.where(own == anyone, lax.cond(anyone > 0, fn, lambda: otherwise), otherwise)
