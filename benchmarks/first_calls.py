@@ -1,6 +1,7 @@
 """First calls, with tracing and compiling, in float32. Arguments pick rows by a part of their name.
 
-jaxopt runs `ProximalGradient` at its defaults, through the same steps.
+jaxopt runs `ProximalGradient` at its defaults, through the same steps. With the argument `150`,
+memory maps are counted over 150 problems instead of 3.
 """
 
 import sys
