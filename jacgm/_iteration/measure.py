@@ -1,5 +1,6 @@
 """The few scalars by which a trial is judged, and how much rounding they contain."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -68,7 +69,7 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
         excess, took_gradient = _excess(problem, step, dots, f_z, secant, L, eps)
         is_finite = jnp.isfinite(step.f_y.astype(L.dtype) + dots["nan"])
     squares = row([ss, zz, dots["dd"], abs(f_z) * (1 / L)], L.dtype)
-    length, size, drift, terms = vectors.safe_sqrt(squares)
+    length, size, drift, terms = _roots(squares)
     curvature = jnp.where(ss == 0, 0, excess / ss).astype(L.dtype)
     noise = eps * (size + drift)
     return Measure(
@@ -87,6 +88,15 @@ def measure(problem: Problem, x: PyTree, step: Step, L: Array, eps: float) -> Me
         is_finite=is_finite,
         took_gradient=took_gradient,
     )
+
+
+@jax.custom_jvp
+def _roots(squares: Array) -> Array:
+    """As `safe_sqrt`, whose selections cost each trial a kernel that only a derivative needs."""
+    return jnp.sqrt(squares)
+
+
+_roots.defjvp(functools.partial(jax.jvp, vectors.safe_sqrt))
 
 
 def _inner_products(problem: Problem, x: PyTree, step: Step, L: Array) -> dict[str, Array]:

@@ -21,6 +21,9 @@ from jacgm._newton.records import Report
 from jacgm._newton.scales import FEW
 from jacgm._transforms.control import once
 
+# Even float64 may hold data that float32 has rounded.
+_DATA_EPS = float(np.finfo(np.float32).eps)
+
 
 def least_damping(model: Model) -> float:
     """Well above the rounding in the eigenvalues of a Hessian with a unit diagonal."""
@@ -85,15 +88,18 @@ def _solve_if_singular(
     (t0, _), (t1, _), (t2, probe2), (t3, probe3) = powers
     error = model.null_slope_error() + MARGIN * active.slope_error
     error = system.right_side(error * vectors.irregular(b.shape, b.dtype))
-    whole, null, before, after, rounding = vectors.reduce(
-        [v**2 for v in (t0, t3, probe2, probe3, error)]
+    of_null = [damping * t3 * (t2 - t3), model.raw_diagonal * system.step_of(t3) ** 2]
+    whole, null, before, after, rounding, energy, raw_null = vectors.reduce(
+        [v**2 for v in (t0, t3, probe2, probe3, error)] + of_null
     )
+    # Rounding explains no slope along a real curvature. A flag of its own would cost kernels.
+    rounding = jnp.where(_hides_curvature(model, damping, null, energy, raw_null), -1, rounding)
     is_sloped, is_singular = damping**2 * null > rounding, 4 * after > before  # t > 1 / 2
     w = t0 + jnp.where(is_sloped, 0, t1 - 5 * t2 + 3 * t3)
     Mw = b + jnp.where(is_sloped, 0, damping * (t0 - 5 * t1 + 3 * t2))
     p = system.step_of(damping * probe3)
     report = Report(
-        is_reliable=~is_singular | ~_nearly_cancels(model, p),
+        is_reliable=~(rounding < 0) & (~is_singular | ~_nearly_cancels(model, p)),
         is_singular=is_singular,
         is_unbounded=is_sloped & (4 * null > whole),
         is_indefinite=jnp.asarray(False),
@@ -105,6 +111,24 @@ def _solve_if_singular(
     return system.step_of(w), report, ~_follows_data_rounding(model, system, w, Mw, b, rounding)
 
 
+def _is_sizeable(model: Model, raw_square: Array) -> Array:
+    """Whether a step changes more than the last third of the digits of x."""
+    return raw_square > vectors.epsilon(model.user_x) ** (4 / 3) * model.x_square
+
+
+def _hides_curvature(
+    model: Model, damping: Array, square: Array, energy: Array, raw_square: Array
+) -> Array:
+    """Whether a step's null part, with these sums, curves more than rounded data could make it.
+
+    Then it is null only beside a damping that a downward bend has raised, as in the valley of a
+    matrix factorisation, and the step falls far short.
+    """
+    of_data = MARGIN * len(model.x) ** 0.5 * _DATA_EPS + 4 * least_damping(model)
+    is_damped = (of_data * square < abs(energy)) & (abs(energy) < 4 * damping * square)
+    return is_damped & _is_sizeable(model, raw_square)
+
+
 def _follows_data_rounding(
     model: Model, system: _System, w: Array, Mw: Array, b: Array, rounding: Array
 ) -> Array:
@@ -113,8 +137,7 @@ def _follows_data_rounding(
     eps, raw = vectors.epsilon(model.user_x), model.raw_diagonal * system.step_of(w) ** 2
     square, energy, slope, raw_square = vectors.reduce([w**2, w * Mw, w * b, raw])
     is_flat = energy <= 5 * system.damping * square + (2 * eps) ** 2 * raw_square
-    is_sizeable = raw_square > eps ** (4 / 3) * model.x_square
-    return is_flat & (slope**2 <= rounding * square) & is_sizeable
+    return is_flat & (slope**2 <= rounding * square) & _is_sizeable(model, raw_square)
 
 
 def _nearly_cancels(model: Model, p: Array) -> Array:

@@ -71,7 +71,8 @@ class _Stop(NamedTuple):
     Attributes:
         may_factor: whether an ill-conditioned system may be left to a factorisation.
         probes, probe_square, free: whether there is a probe; its square in each entry; how many.
-        may_vouch: whether there is no factorisation to turn to, and no null direction to expect.
+        rank: with more free entries than this, flat directions are likely. For a matrix, whose
+            columns often nearly repeat others, it is None: they always are.
         floor: the squared residual that is rounding, or is enough in any case.
         curvature: the least that the active set is assumed to have, off its null space.
     """
@@ -82,7 +83,7 @@ class _Stop(NamedTuple):
     probes: Array
     probe_square: Array
     free: Array
-    may_vouch: Array
+    rank: float | None
     floor: Array
     curvature: Array
 
@@ -97,12 +98,12 @@ class _Stop(NamedTuple):
     def is_probed(self, it: Iterate) -> Array:
         """The residual is small enough to reveal a null direction 999 times in 1,000.
 
-        Past its allowance, a solve that `may_vouch` does so for what it has resolved: all
-        directions that are not ill-conditioned.
+        Past its allowance, a solve that has no reason to expect one, and no factorisation to turn
+        to, vouches for what it has resolved: all directions that are not ill-conditioned.
         """
-        goal = self.goal
-        vouches = self.may_vouch & (it.products >= self.budget.allowance)
-        vouches &= it.curvature >= ILL_CONDITIONED
+        goal, has_rank = self.goal, self.rank is not None and self.free <= self.rank
+        looks_regular = has_rank & (it.curvature >= ILL_CONDITIONED)
+        vouches = (it.products >= self.budget.allowance) & looks_regular & ~self.may_factor
         vouches &= it.square <= (_SHARE_OF_TOL * goal.tol * ILL_CONDITIONED) ** 2 * goal.x_square
         return it.met_null | vouches | (it.least_square <= _UNLUCKY**2 * self.probe_square / 3)
 
@@ -201,9 +202,8 @@ def _plan(
     # So faint that the response to it is within tol, unless the active set is ill-conditioned.
     faint = (_SHARE_OF_TOL * ILL_CONDITIONED) ** 2 * jnp.maximum(goal.tol**2 * x_square, square)
     may_factor = (moving <= MOST_FACTORED) & (budget.factorisations > 0)
-    # A matrix often has columns that nearly repeat others, so its rank cannot be counted on.
-    is_regular = model.at.f._columns is None and count <= model.at.f._rank(model.at.point)
-    probe = probes, probes * faint / jnp.maximum(count, 1), count, is_regular & ~may_factor
+    rank = None if model.at.f._columns else model.at.f._rank(model.at.point)
+    probe = probes, probes * faint / jnp.maximum(count, 1), count, rank
     return _Stop(goal, budget, may_factor, *probe, floor + goal.residual_square, curvature), known
 
 

@@ -59,10 +59,22 @@ def measure(
         return once(is_stale, lambda _: from_loss(problem, at), old), None, 0
     if is_small(problem, at.point.x):
         matrix = hessian(at)
-        return Scales(jnp.abs(jnp.diagonal(matrix))), matrix, len(matrix)
+        return Scales(_covering(matrix)), matrix, len(matrix)
     guess = vectors.ravel_factors(1, at.point.x) if old is None else old.diagonal
     diagonal, products = _equilibrate(at, guess, jnp.asarray(is_stale))
     return Scales(diagonal), None, products
+
+
+def _covering(H: Array) -> Array:
+    """|diag H|, raised until H_ij² <= D_i D_j, which holds already if f is convex.
+
+    Elsewhere a diagonal entry can be small by chance, and its long step would leave the basin. The
+    smaller of the two is raised.
+    """
+    sizes = jnp.abs(H)
+    D = jnp.diagonal(sizes)
+    larger = jnp.maximum(jnp.maximum(D, D[:, None]), sizes)
+    return jnp.max(sizes * vectors.ratio(sizes, larger), axis=1)
 
 
 def _equilibrate(at: Expansion, diagonal: Array, is_wanted: Array) -> tuple[Array, Array]:

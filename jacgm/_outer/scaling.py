@@ -55,7 +55,8 @@ def adapted_metric(model: Model) -> Metric:
     """The metric that gives the Hessian at the model's point a unit diagonal.
 
     A smooth convex f that stays positive has a curvature of gradient² / (2 f) somewhere, which has
-    the right units for any f. An entry with neither gets the shortest step of the others.
+    the right units for any f. An entry with neither gets the shortest step of the others, unless it
+    would then outweigh them all in ‖x‖, beside which every step would pass for rounding.
     """
     at, x, dtype = model.at, model.user_x, vectors.scalar_dtype(model.user_x)
     diagonal = model.measured_diagonal
@@ -64,7 +65,9 @@ def adapted_metric(model: Model) -> Metric:
         diagonal = jnp.maximum(diagonal, positive_or(implied, 0))
     diagonal = jnp.minimum(diagonal, 1 / scales.least_in_range(dtype)).astype(dtype)
     diagonal = scales.usable(diagonal, x)
-    diagonal = positive_or(diagonal, positive_or(vectors.reduce(peaks=[diagonal])[0]))
+    no_larger = positive_or(model.largest_term / model.x**2, jnp.inf).astype(dtype)
+    borrowed = jnp.minimum(vectors.reduce(peaks=[diagonal])[0], no_larger)
+    diagonal = positive_or(diagonal, positive_or(scales.usable(borrowed, x)))
     return Metric(scales.steps_for(model.psi, diagonal, x), with_precision(model.mean, dtype))
 
 

@@ -100,3 +100,48 @@ def test_descent_goes_nowhere_from_a_network_that_has_converged(single):
     solution = minimize(f, (W, rng.normal(size=(2, 12)) / 4), psi)
     assert solution.converged
     assert trace(f, solution.x, psi, iterations=3000).value[-1] > (1 - 1e-4) * solution.value
+
+
+@pytest.mark.slow
+def test_a_mixture_that_starts_near_zero_keeps_both_components(single):
+    """There the logits hardly curve, though they are strongly coupled to the other entries."""
+    rng = np.random.default_rng(0)
+    samples = rng.normal(size=(20, 200)) + 4 * (np.arange(200) < 80)
+
+    def f(x, y):
+        logits, log_widths, means = x
+        z = (y[:, None] - means) * jnp.exp(-log_widths)
+        return -jnp.mean(jax.nn.logsumexp(jax.nn.log_softmax(logits) - log_widths - z**2 / 2, 1))
+
+    def both(x0, y):
+        descended = jax.lax.fori_loop(0, 3000, lambda _, x: x - 0.1 * jax.grad(f)(x, y), x0)
+        return minimize(f, x0, args=(y,)), f(descended, y)
+
+    found, by_descent = jax.vmap(both)(jnp.asarray(0.01 * rng.normal(size=(20, 3, 2))), samples)
+    assert found.converged.all() and np.all(found.value <= by_descent + 1e-4)
+
+
+@pytest.mark.slow
+def test_a_weak_ridge_balances_the_factors_of_a_matrix(single):
+    """Their valley is so flat that its slope passes for rounding, and rotations bend downwards."""
+    rng = np.random.default_rng(0)
+    M = (rng.normal(size=(20, 3)) * [10, 1, 0.05]) @ rng.normal(size=(3, 20))
+    left, sizes, right = np.linalg.svd(M)
+
+    def f(x):
+        return jnp.sum((x[0] @ x[1].T - M) ** 2) + 0.01 * jnp.sum(x**2)
+
+    roots, solve = np.sqrt(sizes[:3] - 0.01), jax.jit(lambda x0: minimize(f, x0))
+    for G in np.eye(3) + 0.2 * rng.normal(size=(10, 3, 3)):
+        start = [left[:, :3] * roots @ G, right[:3].T * roots @ np.linalg.inv(G).T]
+        found = solve(jnp.array(start))
+        assert found.converged
+        for factor in found.x:
+            assert_allclose(np.linalg.svd(factor)[1], roots, atol=3e-3 * roots[0])
+
+
+@pytest.mark.slow
+def test_a_far_entry_that_f_ignores_does_not_hide_the_others(single):
+    found = minimize(lambda x: rosenbrock(x[:2]), jnp.array([-1.2, 1, 1e7]))
+    assert found.converged
+    assert_allclose(found.x, [1, 1, 1e7], rtol=2e-3)
