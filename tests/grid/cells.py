@@ -69,7 +69,7 @@ def ruled_out(cell):
     if route == "sparse" and loss in PLAIN and transformation in BEYOND_BCOO:
         return "JAX's own product with a BCOO fails there"
     if loss == "ref" and transformation in ("hessian", "jacfwd_jacfwd"):
-        return "JAX itself fails on these for a function with a ref"
+        return "x has no second derivative if f has a ref"
     if staging == "eager" and transformation.startswith("export"):
         return "what is exported is always under jit"
     if staging == "eager" and not has_known_solution(cell):

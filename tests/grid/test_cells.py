@@ -6,10 +6,13 @@
 An id reads route-precision-transformation-staging-loss-penalty-intercept-varied; see cells.py.
 """
 
+import jax
+import jax.numpy as jnp
 import pytest
 
 from tests.grid import checks
 from tests.grid.covering import LOWERED, RUN
+from tests.grid.losses import with_ref
 from tests.grid.transformations import MESHES
 from tests.grid.workers import Workers
 
@@ -27,11 +30,26 @@ def devices(cell):
     return 2 if cell.transformation in MESHES else 1
 
 
+def jax_differentiates_a_scan_with_a_ref():
+    """Without jacgm. It does from 0.12.2 on."""
+    loss = jax.jit(with_ref)
+
+    def total(u):
+        return jax.lax.scan(lambda u, y: (loss(u, y), None), u, jnp.ones(2))[0]
+
+    try:
+        jax.eval_shape(jax.grad(total), 0.0)
+    except ValueError:
+        return False
+    return True
+
+
 @pytest.mark.parametrize("cell", LOWERED, ids=str)
 def test_lowers_to_the_right_types(workers, cell, request):
     if (cell.loss, cell.transformation) == ("ref", "grad_scan"):
         reason = "JAX itself cannot differentiate a scan of a jitted function that makes a ref"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+        fails = not jax_differentiates_a_scan_with_a_ref()
+        request.applymarker(pytest.mark.xfail(fails, reason=reason, strict=True))
     workers.check(checks.lower, cell, devices(cell))
 
 
