@@ -103,11 +103,8 @@ def search(
         return vectors.where(is_free, found, search(task, own, watched=watched)[0]), last
     had_intercept = task.problem.f.intercept
     task, restore = set_up(task, options)
-    (problem, method, start), settings, plan = (
-        task,
-        options.settings(task, watched),
-        options.plan(task),
-    )
+    problem, method, start = task
+    settings, plan = options.settings(task, watched), options.plan(task)
     if options.plain:
         problem = unpacked(problem)
         inner = scaling.in_metric(problem, method, scaling.fixed_metric(problem, method, task.x0))

@@ -59,9 +59,8 @@ class Task(NamedTuple):
         leaves, structure = jax.tree.flatten(start)
         order = slice(None, None, -1 if place else 1)
         problem = Problem(f, Separable(tuple(parts[order])))
-        return Task(problem, method, tuple(leaves[order])), lambda x: jax.tree.unflatten(
-            structure, x[order]
-        )
+        task = Task(problem, method, tuple(leaves[order]))
+        return task, lambda x: jax.tree.unflatten(structure, x[order])
 
 
 def make_task(f: Any, x0: PyTree, psi: Any, args: Any, method: Method, has_aux: bool) -> Task:
@@ -82,11 +81,9 @@ def require_one_solve(problem: Problem, *others: PyTree) -> None:
     traits, mesh = problem.f._traits, set(jax.sharding.get_abstract_mesh().manual_axes)
     if not (axes := traits.axes & mesh):
         return
-    if isinstance(problem.f, BlackBox):
-        others += (jax.tree.leaves(problem.f.f.output)[0],)
     if not isinstance(problem.f, BlackBox):
         cause = "it must be one plain function of x, and no loss"
-    elif axes & manual.varying((problem.psi, others)):
+    elif axes & manual.varying((jax.tree.leaves(problem.f.f.output)[0], problem.psi, others)):
         cause = "its value, x0, psi and all options must be the same on their devices"
     else:
         return

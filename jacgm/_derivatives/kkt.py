@@ -78,10 +78,8 @@ def _saddle_point(plan: Plan, problem: Problem, anchor: Any, site: Site) -> tupl
 @vectors.standard_promotion()
 def _saddle_point_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     problem, anchor, site = primals
-    (x, p), change = (
-        _saddle_point(plan, *primals),
-        Perturbation(problem, tangents[0], anchor.limits),
-    )
+    x, p = _saddle_point(plan, *primals)
+    change = Perturbation(problem, tangents[0], anchor.limits)
     z, moved, limits = ravel(x), change.moved(anchor.value), anchor.limits
     n, y, problem = len(z), jnp.concatenate([z, p]), unpacked(problem)
     if not change.has_hessian(x):

@@ -95,6 +95,12 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
+def named_axes(eqn: Any) -> frozenset[Any]:
+    """The axes that a collective or an `axis_index` names."""
+    axes = eqn.params.get("axes", eqn.params.get("axis_name", ()))
+    return frozenset(axes if isinstance(axes, tuple) else [axes])
+
+
 def rule_source(eqn: Any) -> str:
     """The name, file and line of the derivative rule of a custom function."""
     if (high := high_primitive(eqn)) is None:

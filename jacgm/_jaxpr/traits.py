@@ -107,10 +107,8 @@ def _jumps(eqn: Any) -> bool:
 
 def collective_axes(eqn: Any) -> frozenset[Any]:
     """The axes over which an equation itself communicates."""
-    if not eqn.primitive.name.startswith(_COLLECTIVES):
-        return frozenset()
-    axes = eqn.params.get("axes", eqn.params.get("axis_name", ()))
-    return frozenset(axes if isinstance(axes, tuple) else [axes])
+    is_collective = eqn.primitive.name.startswith(_COLLECTIVES)
+    return primitives.named_axes(eqn) if is_collective else frozenset()
 
 
 def _axes(eqns: Any, closed: set[str]) -> frozenset[Any]:

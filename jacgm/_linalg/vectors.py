@@ -121,11 +121,9 @@ def dots(*pairs: tuple[PyTree, PyTree]) -> tuple[Array, ...]:
 
 def add_up(terms: Array) -> Array:
     """`jnp.sum`, in one kernel unless there are so many terms that vector units pay."""
-    return (
-        jnp.sum(terms)
-        if terms.size > _LONGEST_SERIAL_SUM or jnp.iscomplexobj(terms)
-        else _sums(terms)[0]
-    )
+    if terms.size > _LONGEST_SERIAL_SUM or jnp.iscomplexobj(terms):
+        return jnp.sum(terms)
+    return _sums(terms)[0]
 
 
 @jax.custom_jvp

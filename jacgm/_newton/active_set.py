@@ -50,12 +50,8 @@ class _State(NamedTuple):
 def minimise(model: Model, H: Array, factorisations: Array) -> Outcome:
     """Take Newton steps on the model until its active set stays the same."""
     zero, no = jnp.zeros_like(model.x), jnp.asarray(False)
-    scalars = (
-        zero[0] + 1,
-        zero[0] + direct.least_damping(model),
-        zero[0],
-        Report.regular(~no, zero[0]),
-    )
+    horizon, damping, gain = zero[0] + 1, zero[0] + direct.least_damping(model), zero[0]
+    scalars = horizon, damping, gain, Report.regular(~no, zero[0])
     first = _State(zero, zero, model.x != 0, zero, no, *scalars, no, jnp.int32(0))
     # Each entry may come and go twice, once the damping is found.
     most = jnp.minimum(factorisations, 4 * len(zero) + 32)

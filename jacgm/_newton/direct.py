@@ -124,7 +124,7 @@ def _hides_curvature(
     Then it is null only beside a damping that a downward bend has raised, as in the valley of a
     matrix factorisation, and the step falls far short.
     """
-    of_data = MARGIN * len(model.x) ** 0.5 * _DATA_EPS + 4 * least_damping(model)
+    of_data = (_DATA_EPS / model.eps + 4) * least_damping(model)
     is_damped = (of_data * square < abs(energy)) & (abs(energy) < 4 * damping * square)
     return is_damped & _is_sizeable(model, raw_square)
 

@@ -131,10 +131,8 @@ def solve(
     b, marks = right_side(model, active, force + probe), lambda d: model.kinks(active.z, d)[0] < 1
     it = conjugate_gradients(reduced, b, lambda it, stop: stop.is_unfinished(it), stop, mark=marks)
 
-    bends_down, least = (
-        it.least_curvature < -model.least_bend,
-        jnp.minimum(it.curvature, it.least_curvature),
-    )
+    bends_down = it.least_curvature < -model.least_bend
+    least = jnp.minimum(it.curvature, it.least_curvature)
     least = jnp.where(it.met_null & ~bends_down, 0, least)
     slope = null_space.weak_slope(model, active, it.met_null * it.step, is_factored=False)
     probed = Probe(known.signature, stop.is_probed(it), least, slope)
@@ -166,7 +164,7 @@ def _probe(model: Model, sizes: Array) -> Array:
     A softmax is blind to that shift, which would pass for ill conditioning and be factored.
     """
     force = sizes * vectors.irregular(sizes.shape, sizes.dtype)
-    if model.mean is None or model.user_x[1].size == 1:
+    if model.free_intercepts <= 1:
         return force
     on_coefficients, on_intercepts = jnp.split(force, [vectors.real_size(model.user_x[0])])
     return jnp.concatenate([on_coefficients, on_intercepts - on_intercepts.mean()])
@@ -215,8 +213,7 @@ def _known_without_probe(
     """
     f, is_free = model.at.f, active.is_free
     # A convex f adds to the penalty's curvature. After centring, a lone intercept is on its own.
-    is_lone = model.mean is not None and model.user_x[1].size == 1
-    is_coupled = is_free & model.is_coefficient() if is_lone else is_free
+    is_coupled = is_free & model.is_coefficient() if model.free_intercepts == 1 else is_free
     hashes = is_free * vectors.irregular(D.shape, D.dtype)
     count, moving, signature, slopes, share_of_f = vectors.reduce(
         [is_free, is_free | (active.z != model.x), hashes, active.slope != 0],

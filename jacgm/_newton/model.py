@@ -188,6 +188,11 @@ class Model:
         return self.take(jnp.arange(size) < size - vectors.real_size(self.user_x[1]))
 
     @property
+    def free_intercepts(self) -> int:
+        """How many intercepts absorb the columns' means."""
+        return 0 if self.mean is None else self.user_x[1].size
+
+    @property
     def f_size(self) -> Array:
         """|f|. As an attribute, it would be a kernel of its own."""
         return jnp.abs(self.at.value)

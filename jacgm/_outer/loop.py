@@ -185,11 +185,8 @@ def _local_model(c: _Constants, problem: Problem, s: _State) -> tuple[Model, Sca
         has_moved = (seen.residual > _ARRIVED) | (seen.tail_steps > 0)
         is_stale = seen.checks == 0 if problem.f._quadratic else has_moved
         measured, matrix, products = scales.measure(problem, at, s.scales, is_stale)
-    return (
-        Model(problem, c.precision, point.x, at, measured).replace(matrix=matrix),
-        measured,
-        products,
-    )
+    model = Model(problem, c.precision, point.x, at, measured).replace(matrix=matrix)
+    return model, measured, products
 
 
 def _take_step(

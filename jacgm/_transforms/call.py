@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir, partial_eval
 
-from jacgm._jaxpr.primitives import equations
+from jacgm._jaxpr.primitives import equations, named_axes
 from jacgm._support.arrays import PyTree, is_x64
 
 # The parameters of primitives that can tell a part from the batch: collectives, calls to the host
@@ -138,7 +138,9 @@ def _lower(context: Any, *operands: Any, jaxpr: Any, x64: bool, narrow: Any, **_
 
 def _batch(axis: Any, operands: Any, axes: Any, **params: Any) -> Any:
     jaxpr, narrow = params["jaxpr"], params["narrow"]
-    if all(a is None for a in axes) and not _names_axis(jaxpr, axis.name):
+    # Only an operation that names its axis notices a batch of no operands.
+    naming = (axis.name in named_axes(eqn) for eqn in equations(jaxpr))
+    if all(a is None for a in axes) and not any(naming):
         results = _call.bind(*operands, **params)
         return results, [None] * len(results)
     fronts = [None if a is None else 0 for a in axes]
@@ -157,12 +159,6 @@ def _batch(axis: Any, operands: Any, axes: Any, **params: Any) -> Any:
 
 def _sees_the_batch(jaxpr: Any) -> bool:
     return any(_SEES_THE_BATCH & eqn.params.keys() for eqn in equations(jaxpr))
-
-
-def _names_axis(jaxpr: Any, name: Any) -> bool:
-    """Whether a collective or `axis_index` uses it. Nothing else notices a batch of no operands."""
-    used = (e.params.get("axis_name", e.params.get("axes")) for e in equations(jaxpr))
-    return any(name in (axes if isinstance(axes, tuple) else [axes]) for axes in used)
 
 
 _call = Primitive("jacgm_call")
