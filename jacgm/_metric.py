@@ -78,7 +78,7 @@ class Metric(NamedTuple):
         return self.least_step if self.mean is None else vectors.least(self.steps[0])
 
     @property
-    def stretch(self) -> Numeric:
-        """A bound, at least 1, on ‖v‖² over its Euclidean square: what a guarantee loses."""
+    def discount(self) -> Numeric:
+        """What a guarantee keeps: a bound, at most 1, on v's Euclidean square over ‖v‖²."""
         shear = 1 if self.mean is None else 1 + vectors.norm(self.mean)
-        return 1 if self.steps is None else shear**2 / jnp.minimum(self.least_step, 1)
+        return 1 if self.steps is None else jnp.minimum(self.least_step, 1) / shear**2

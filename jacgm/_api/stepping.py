@@ -154,7 +154,7 @@ def _trace(task: Task, layout: Opaque) -> History:
         return History(
             run.value,
             run.state.L,
-            run.guarantee.A / problem.metric.stretch,
+            run.guarantee.A * problem.metric.discount,
             vectors.ratio(gradient_norm, (flattest + method.mu_psi) * run.last_step.size),
             jnp.asarray(backtracks, jnp.int32),
             jnp.asarray(overshoot),

@@ -64,7 +64,7 @@ def _restart(old: Guarantee, method: Method) -> Guarantee:
     F(x) - F* <= Delta_0 / A. And ‖x - x*‖² / 2 is at most Delta_0 / base, because x is a convex
     combination of vertices, and at most Delta_0 / (mu A), by strong convexity.
     """
-    value_share = jnp.where(method.A0 == 0, 0, method.A0 / method.gamma0 / old.A)
+    value_share = jnp.where(method.A0 == 0, 0, method.A0 / (method.gamma0 * old.A))
     distance_share = 1 / jnp.maximum(old.base, method.mu * old.A)
     gamma = jnp.minimum(1 / (value_share + distance_share), jnp.finfo(old.A.dtype).max)
     gamma = jnp.where(old.gamma > 0, gamma, 0)

@@ -53,5 +53,5 @@ def solve(
         (run.last_step.is_noisy, Status.PRECISION_LIMIT),
         (True, Status.MAX_ITER),
     )
-    A = run.guarantee.A / problem.metric.stretch
+    A = run.guarantee.A * problem.metric.discount
     return run.solution(status, gradient_norm(method, run), A)

@@ -39,14 +39,14 @@ class Trial(NamedTuple):
 
 
 def search(
-    problem: Problem, run: Run, model: Model, step: Step, length: Array, least_gain: Array
+    problem: Problem, run: Run, model: Model, step: Step, reach: Array, least_gain: Array
 ) -> Trial:
     """Halve the step until F does not rise beyond rounding. Entries stop on their kinks.
 
-    `length` is the step's, relative to x. Unless it is positive, there is no trial. Nor is there
-    another once the step would gain less than `least_gain`.
+    `reach` is the share of the step that is as long as x. If it is negative, there is no trial. Nor
+    is there another once the step would gain less than `least_gain`.
     """
-    at, (reach, inputs) = model.at, model.kinks(step.start, step.move)
+    at, (to_kinks, inputs) = model.at, model.kinks(step.start, step.move)
     # A step in the null space lowers f + boost Psi, so f may rise by up to boost Psi.
     ceiling = at.value + run.penalty + model.value_error(run.penalty)
     ceiling += (model.boost - 1) * vectors.finite_or_zero(abs(run.penalty))
@@ -54,34 +54,34 @@ def search(
     shares_map = problem.f is at.f or (type(problem.f) is type(at.f) and bool(at.f._columns))
 
     def attempt(
-        trial: Trial, step: Step, length: Array, _: Array, ceiling: Array, psi: Penalty
+        trial: Trial, step: Step, reach: Array, _: Array, ceiling: Array, psi: Penalty
     ) -> Trial:
         # A proximal gradient step on the model returns to an active set that is curved.
         gradient = step.gradient + trial.share * step.change
         v = step.start + trial.share * step.move - model.steps * gradient
-        v = jnp.where(step.crosses_kinks & (reach < trial.share), inputs, v)
+        v = jnp.where(step.crosses_kinks & (to_kinks < trial.share), inputs, v)
         z = model.replace(psi=psi).prox(v)
         x, point, f, secant = evaluate(model, z)
         penalty = problem._replace(psi=psi).penalty(x)
-        value = f.astype(length.dtype) + penalty
+        value = f.astype(reach.dtype) + penalty
         if not psi._has_value:  # the subgradient at z bounds the rise of a convex penalty
             value += vectors.reduce([(v - z) / model.steps * (z - model.x)])[0]
         is_accepted = (value <= ceiling) & jnp.isfinite(value)
         if model.trusts_slopes:
             (curvature,) = vectors.reduce([step.change * (step.start + step.move - model.x)])
             is_accepted |= (trial.share == 1) & is_quadratic(model, curvature, secant(), f)
-        shorter = jnp.minimum(trial.share / 2, vectors.positive_or(FARTHEST / length))
+        shorter = jnp.minimum(trial.share / 2, vectors.positive_or(FARTHEST * reach))
         image = vectors.cast_like(point.image, trial.point.image) if shares_map else None
         share = jnp.where(is_accepted, trial.share, shorter)
         return Trial(share, Point(x, image), f, penalty, is_accepted, trial.number + 1)
 
-    def continues(trial: Trial, step: Step, length: Array, least_gain: Array, *_: PyTree) -> Array:
+    def continues(trial: Trial, step: Step, reach: Array, least_gain: Array, *_: PyTree) -> Array:
         is_worth = (trial.number == 0) | (trial.share * step.gain >= least_gain)
-        return (length > 0) & ~trial.is_accepted & is_worth & (trial.number < _MOST_TRIALS)
+        return (reach >= 0) & ~trial.is_accepted & is_worth & (trial.number < _MOST_TRIALS)
 
     start, no = Point(model.user_x, run.state.x.image if shares_map else None), jnp.asarray(False)
-    first = Trial(jnp.ones_like(length), start, at.value, run.penalty, no, jnp.int32(0))
-    return packed_loop(continues, attempt, first, step, length, least_gain, ceiling, model.psi)
+    first = Trial(jnp.ones_like(reach), start, at.value, run.penalty, no, jnp.int32(0))
+    return packed_loop(continues, attempt, first, step, reach, least_gain, ceiling, model.psi)
 
 
 def evaluate(model: Model, z: Array) -> tuple[PyTree, Point, Array, Callable[[], Array]]:

@@ -31,7 +31,7 @@ def minimise(model: Model, goal: Goal, budget: Budget, probe: Probe) -> tuple[Ou
     def factor(old: Outcome) -> Outcome:
         part = model.with_steps(min(len(model.x), MOST_FACTORED))
         part = part if len(part.x) <= MOST_FACTORED else part.on(_likeliest(part, active))
-        new = active_set.minimise(part, part.hessian(), budget.factorisations * factors)
+        new = active_set.minimise(part, part.hessian(), budget.factorisations * old.is_factored)
         move, change = part.put(new.step.move), part.put(new.step.change)
         return new._replace(
             step=new.step._replace(
@@ -41,7 +41,7 @@ def minimise(model: Model, goal: Goal, budget: Budget, probe: Probe) -> tuple[Ou
             proxes=old.proxes + new.proxes + (part.entries is not None),
         )
 
-    return once(factors, factor, outcome, singly=True), probe
+    return once(factors, factor, outcome._replace(is_factored=factors), singly=True), probe
 
 
 def _likeliest(model: Model, active: ActiveSet) -> Array:

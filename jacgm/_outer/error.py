@@ -49,7 +49,8 @@ class Error(NamedTuple):
 
     Attributes:
         scaled, minor: the relative error in those norms.
-        by_gain: the one that the Newton decrement implies, if the scaled curvature is 1.
+        reach: 1 / scaled, the share of the step that is as long as x.
+        by_gain: the error that the Newton decrement implies, if the scaled curvature is 1.
         overall: the larger of the plain and the scaled one, plus what the step cannot show.
         centred_square, scaled_square: the squared length of the step, after centring, and scaled.
         is_outward: whether it leads away from 0.
@@ -58,6 +59,7 @@ class Error(NamedTuple):
 
     scaled: Array
     minor: Array
+    reach: Array
     by_gain: Array
     overall: Array
     centred_square: Array
@@ -79,11 +81,12 @@ def estimate(model: Model, norms: Norms, step: Step, unresolved: Array) -> Error
     *squares, square, outward, pulled = vectors.reduce(
         [*(w * sizes**2 for w in norms.weights), move**2, move * model.x, is_pulled]
     )
-    of_x = row([norms.plain, norms.scaled, norms.minor, norms.least], dtype)
-    plain, scaled, minor, by_gain = jnp.sqrt(ratio(row([*squares, step.gain], dtype), of_x))
+    above = row([*squares, norms.scaled, step.gain], dtype)
+    below = row([norms.plain, norms.scaled, norms.minor, squares[1], norms.least], dtype)
+    plain, scaled, minor, reach, by_gain = jnp.sqrt(ratio(above, below))
     overall = jnp.maximum(plain, scaled) + unresolved + vectors.epsilon(model.user_x) / 2
     return Error(
-        scaled, minor, by_gain + unresolved, overall, square, squares[1], outward > 0, pulled
+        scaled, minor, reach, by_gain + unresolved, overall, square, squares[1], outward > 0, pulled
     )
 
 

@@ -155,7 +155,7 @@ def _iterate(c: _Constants, psi: Penalty, old: _State) -> _State:
         seen = history.after_step(seen, model, rise)
 
     # A_k holds for the first metric alone and an exact prox. It is reported for the Euclidean norm.
-    factor = jnp.where(_hints.are_inexact(run.hints), 0, 1 / metric.stretch)
+    factor = jnp.where(_hints.are_inexact(run.hints), 0, metric.discount)
     first = run._replace(guarantee=vectors.scale(factor, run.guarantee)), old.schedule
     plan = schedule.update(old.schedule, settings, run, found, seen, share)
     later = scaling.rescaled(run) if settings.rescale else run, plan
@@ -198,8 +198,8 @@ def _take_step(
     wanted &= (run.iterations < c.settings.max_iter) & (found.error.scaled_square < jnp.inf)
     # Only the damping sets the length of a step along a weak slope, so that is left to a pass.
     wanted &= ~(found.is_in_null_space & found.newton.report.is_unbounded)
-    length = jnp.where(wanted, found.error.scaled, 0)
-    end = line_search.search(problem, run, found.step_model, found.newton.step, length, least_gain)
+    reach = jnp.where(wanted & (found.error.scaled > 0), found.error.reach, -1)
+    end = line_search.search(problem, run, found.step_model, found.newton.step, reach, least_gain)
     rise = jnp.where(end.is_accepted, end.f - found.model.at.value + end.penalty - run.penalty, 0)
     return line_search.moved(problem, c.method, run, end), end.share * end.is_accepted, rise
 

@@ -18,7 +18,7 @@ from tests.known import regression
 
 ROOT = Path(__file__).parents[2]
 KERNELS = """
-import sys, jax, jax.numpy as jnp, jacgm
+import re, sys, jax, jax.numpy as jnp, jacgm
 from jacgm import losses, prox
 n = int(sys.argv[2])
 def logistic(A, y, lam):
@@ -28,7 +28,9 @@ def lasso(A, b, lam):
 def cosh(A, b, lam):
     return jacgm.minimize(lambda x: jnp.sum(jnp.cosh(x - A[0])), jnp.zeros(n), prox.L1(lam))
 solve, A = globals()[sys.argv[3]], jnp.ones((int(sys.argv[1]), n))
-print(jax.jit(lambda *a: solve(*a).x).lower(A, A[:, 0], 1.0).compile().as_text().count(" fusion("))
+text = jax.jit(lambda *a: solve(*a).x).lower(A, A[:, 0], 1.0).compile().as_text()
+# The budgets leave out lone matrix products, which JAX 0.12.2 is the first to print as fusions.
+print(len(re.findall(r"%(?!wrapped_dot)[^ ]+ = .* fusion[(]", text)))
 """
 CACHED = """
 import sys, jax, jax.numpy as jnp, jacgm
