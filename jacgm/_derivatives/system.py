@@ -75,6 +75,9 @@ class _Tangent(Model):
     def gradient_error(self, x_share: Numeric) -> Array:
         return jnp.zeros_like(self.x)
 
+    def is_curved_along(self, d: Array, slope: Array) -> Numeric:
+        return False
+
     def null_slope_error(self) -> Array:
         return self.null_slope * jnp.sqrt(self.diagonal / len(self.x))
 

@@ -19,6 +19,7 @@ from jacgm._newton import null_space
 from jacgm._newton.model import MARGIN, ActiveSet, Model
 from jacgm._newton.records import Report
 from jacgm._newton.scales import FEW
+from jacgm._support.arrays import Numeric
 from jacgm._transforms.control import once
 
 # Even float64 may hold data that float32 has rounded.
@@ -37,6 +38,16 @@ class _System(NamedTuple):
     damping: Array
     right_side: Map
     step_of: Map
+
+
+class _NullPart(NamedTuple):
+    """The null part w of a solution, with ‖w‖² and <w, S w>; and Σ D d² and <g, d> for its step."""
+
+    w: Array
+    square: Array
+    energy: Array
+    raw_square: Array
+    slope: Array
 
 
 def _factored(model: Model, H: Array, active: ActiveSet, damping: Array) -> _System:
@@ -88,22 +99,24 @@ def _solve_if_singular(
     (t0, _), (t1, _), (t2, probe2), (t3, probe3) = powers
     error = model.null_slope_error() + MARGIN * active.slope_error
     error = system.right_side(error * vectors.irregular(b.shape, b.dtype))
-    of_null = [damping * t3 * (t2 - t3), model.raw_diagonal * system.step_of(t3) ** 2]
-    whole, null, before, after, rounding, energy, raw_null = vectors.reduce(
-        [v**2 for v in (t0, t3, probe2, probe3, error)] + of_null
+    d = system.step_of(t3)
+    of_null = [t3**2, damping * t3 * (t2 - t3), model.raw_diagonal * d**2, model.gradient * d]
+    whole, before, after, rounding, *sums = vectors.reduce(
+        [v**2 for v in (t0, probe2, probe3, error)] + of_null
     )
+    null = _NullPart(t3, *sums)
     # Rounding explains no slope along a real curvature. A flag of its own would cost kernels.
-    rounding = jnp.where(_hides_curvature(model, damping, null, energy, raw_null), -1, rounding)
-    is_sloped, is_singular = damping**2 * null > rounding, 4 * after > before  # t > 1 / 2
+    rounding = jnp.where(_hides_curvature(model, system, null), -1, rounding)
+    is_sloped, is_singular = damping**2 * null.square > rounding, 4 * after > before  # t > 1 / 2
     w = t0 + jnp.where(is_sloped, 0, t1 - 5 * t2 + 3 * t3)
     Mw = b + jnp.where(is_sloped, 0, damping * (t0 - 5 * t1 + 3 * t2))
     p = system.step_of(damping * probe3)
     report = Report(
         is_reliable=~(rounding < 0) & (~is_singular | ~_nearly_cancels(model, p)),
         is_singular=is_singular,
-        is_unbounded=is_sloped & (4 * null > whole),
+        is_unbounded=is_sloped & (4 * null.square > whole),
         is_indefinite=jnp.asarray(False),
-        unresolved_error=jnp.zeros_like(null),
+        unresolved_error=jnp.zeros_like(whole),
         weak_slope=null_space.weak_slope(
             model, active, (16 * after > before) * p, is_factored=True
         ),
@@ -111,22 +124,25 @@ def _solve_if_singular(
     return system.step_of(w), report, ~_follows_data_rounding(model, system, w, Mw, b, rounding)
 
 
-def _is_sizeable(model: Model, raw_square: Array) -> Array:
-    """Whether a step changes more than the last third of the digits of x."""
-    return raw_square > vectors.epsilon(model.user_x) ** (4 / 3) * model.x_square
+def _least_move(model: Model) -> float:
+    """The share of x beyond which a step changes more than the last third of its digits."""
+    return vectors.epsilon(model.user_x) ** (2 / 3)
 
 
-def _hides_curvature(
-    model: Model, damping: Array, square: Array, energy: Array, raw_square: Array
-) -> Array:
-    """Whether a step's null part, with these sums, curves more than rounded data could make it.
+def _hides_curvature(model: Model, system: _System, null: _NullPart) -> Numeric:
+    """Whether the null part curves more than rounded data could make it, and has far to go.
 
-    Then it is null only beside a damping that a downward bend has raised, as in the valley of a
-    matrix factorisation, and the step falls far short.
+    Then it lies in a valley, as that of a matrix factorisation or a sum of exponentials. Its slope
+    is real, and it falls short by the ratio of the damping to the curvature.
     """
+    if model.f._convex and model.psi._convex:
+        return False
+    energy, damped = abs(null.energy), system.damping * null.square
+    to_x = jnp.sqrt(vectors.ratio(model.x_square, null.raw_square))
     of_data = (_DATA_EPS / model.eps + 4) * least_damping(model)
-    is_damped = (of_data * square < abs(energy)) & (abs(energy) < 4 * damping * square)
-    return is_damped & _is_sizeable(model, raw_square)
+    is_curved = of_data * null.square < energy
+    is_curved |= model.is_curved_along(system.step_of(to_x * null.w), to_x * null.slope)
+    return is_curved & (damped > jnp.maximum(_least_move(model) * to_x, 1 / 4) * energy)
 
 
 def _follows_data_rounding(
@@ -137,7 +153,8 @@ def _follows_data_rounding(
     eps, raw = vectors.epsilon(model.user_x), model.raw_diagonal * system.step_of(w) ** 2
     square, energy, slope, raw_square = vectors.reduce([w**2, w * Mw, w * b, raw])
     is_flat = energy <= 5 * system.damping * square + (2 * eps) ** 2 * raw_square
-    return is_flat & (slope**2 <= rounding * square) & _is_sizeable(model, raw_square)
+    is_sizeable = raw_square > _least_move(model) ** 2 * model.x_square
+    return is_flat & (slope**2 <= rounding * square) & is_sizeable
 
 
 def _nearly_cancels(model: Model, p: Array) -> Array:

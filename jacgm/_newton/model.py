@@ -90,7 +90,7 @@ class Model:
         diagonal, raw_diagonal: D, about the diagonal of H; and that without centring.
         measured_diagonal: D, with 0 for the `uncurved` entries, which borrow the least of the rest.
         x_square, sensitivity: Σ raw_diagonal x², and Σ |gradient| |x|.
-        largest_term, scatter: max D x²; and as in `Loss._scatter`.
+        largest_term: max D x².
         projection_error: how far a user's projection moves an entry of the feasible x.
         steps, prox_steps: T as a flat vector, and boost T as the prox takes it.
         prox_input: x - T gradient, whose prox picks the first active set.
@@ -121,7 +121,6 @@ class Model:
         self.frame, self.times = Metric(None, self.mean), problem.f._product(at, self.mean)
         self.x = ravel(self.frame.centred(at.point.x))
         self.gradient = ravel(self.frame.centred_gradient(at.gradient))
-        self.scatter = at.f._scatter(at)
 
         diagonal = scales.usable(measured.diagonal.astype(self.x.dtype), at.point.x)
         raw = scales.uncentred(at, Scales(diagonal, self.mean))
@@ -213,8 +212,21 @@ class Model:
         A boosted model has a multiplier for its gradient, and no data.
         """
         x_share, data_eps = self.at.f._columns is None, vectors.epsilon(self.user_x) / 2
-        of_data = data_eps * self._terms((self.boost == 1) * self.scatter, x_share)
+        scatter = (self.boost == 1) * self.at.f._scatter(self.at)
+        of_data = data_eps * self._terms(scatter, x_share)
         return MARGIN * (self.gradient_error(x_share) + of_data)
+
+    def is_curved_along(self, d: Array, slope: Array) -> Numeric:
+        """Whether f(x + d) is farther from f(x) + `slope` than rounded data explains.
+
+        d is as long as x. Rounding tilts the null space of a matrix, but that stays straight.
+        """
+        at = self.at
+        if not self.precision.widens_f or self.f._convex or self.f._quadratic:
+            return False
+        far = at.f._value(at.f._lift(vectors.add_scaled(at.point.x, 1, self.tree(d))))
+        rounding = MARGIN * len(d) ** 0.5 * vectors.epsilon(self.user_x) * self.x_square
+        return ~(abs(far - at.value - slope) <= rounding)
 
     @property
     def trusts_slopes(self) -> bool:

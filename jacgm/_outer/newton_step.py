@@ -17,7 +17,7 @@ from jacgm._outer import history, scaling
 from jacgm._outer.error import Evidence, Norms, estimate
 from jacgm._outer.history import History
 from jacgm._outer.settings import Settings
-from jacgm._outer.termination import STALLS
+from jacgm._outer.termination import HALFWAY_TO_STALL
 from jacgm._problem import Problem
 from jacgm._results import RUNNING
 from jacgm._support.arrays import Numeric, PyTree
@@ -102,7 +102,7 @@ def _budget(settings: Settings, model: Model, norms: Norms, run: Run, old: Memor
     may_be_warm = model.is_small & settings.newton & (norms.plain > 0) & (run.status == RUNNING)
     factorisations = (most - run.counts.prox) // 2  # each takes two proxes
     products, trials = wanted * jnp.maximum(most - old.work.spent, 1), run.counts.psi
-    is_stalling = old.history.stalls >= STALLS // 2
+    is_stalling = old.history.stalls >= HALFWAY_TO_STALL
     before_factoring = jnp.minimum(old.work.before_factoring(model, trials), products)
     return Budget(
         old.work.allowance(trials),

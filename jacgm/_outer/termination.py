@@ -16,7 +16,8 @@ from jacgm._outer.settings import Settings, is_single
 from jacgm._results import RUNNING, Status, first_status
 
 # Outer iterations in a row without progress that end a solve: near rounding, and otherwise.
-_STALLS_NEAR_ROUNDING, STALLS = 4, 8
+_STALLS_NEAR_ROUNDING, _STALLS = 4, 8
+HALFWAY_TO_STALL = _STALLS_NEAR_ROUNDING // 2
 # An L this far above any curvature of f has been driven up by steps that failed to lower F.
 _UNEXPLAINED = 1e3
 # A start with one right digit has most of its active set, and is in the reach of Newton's method.
@@ -126,13 +127,13 @@ class _Test:
     @cached_property
     def has_stalled(self) -> Array:
         """Too many outer iterations have made no progress."""
-        limit = jnp.where(self.is_near_rounding, _STALLS_NEAR_ROUNDING, STALLS)
+        limit = jnp.where(self.is_near_rounding, _STALLS_NEAR_ROUNDING, _STALLS)
         return self.history.stalls >= limit
 
     @cached_property
     def is_stagnating(self) -> Array:
         """The solve has stalled, or is halfway there near rounding."""
-        is_halfway = self.history.stalls >= _STALLS_NEAR_ROUNDING // 2
+        is_halfway = self.history.stalls >= HALFWAY_TO_STALL
         return self.has_stalled | (self.is_near_rounding & is_halfway)
 
     @cached_property

@@ -155,6 +155,26 @@ def test_a_cost_that_rounds_to_nothing_and_warm_starts(single):
         assert np.all(errors <= 1e-2 * np.linalg.norm(expected, axis=1))
 
 
+@pytest.mark.slow
+def test_a_long_plan_for_an_unstable_system_can_be_its_own_start(single):
+    """Its gradient is too large for a probe to be due, and its steps too short to lower F."""
+    length = 140
+
+    def move(state, force):
+        speed = state[1] + 4 / length * (9.8 * jnp.sin(state[0]) + force)
+        return (jnp.stack([state[0] + 4 / length * speed, speed]),) * 2
+
+    def cost(plan, state):
+        angles, speeds = jax.lax.scan(move, state, plan)[1].T
+        return jnp.sum(1 - jnp.cos(angles) + 0.05 * speeds**2) + 0.01 * plan @ plan
+
+    solve = jax.jit(lambda plan, state: minimize(cost, plan, prox.Box(-4, 4), args=(state,)))
+    for seed in range(16):
+        state = np.float32(np.random.default_rng(seed).normal(size=2) * [2, 1])
+        cold = solve(jnp.zeros(length), state)
+        assert cold.converged and solve(cold.x, state).converged
+
+
 @jax.custom_jvp
 def own_cosine(angle):
     return jnp.cos(angle)

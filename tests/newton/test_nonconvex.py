@@ -6,8 +6,10 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import least_squares
 
 from jacgm import minimize, prox, trace
+from tests.known import regression
 
 
 def rosenbrock(x):
@@ -138,6 +140,37 @@ def test_a_weak_ridge_balances_the_factors_of_a_matrix(single):
         assert found.converged
         for factor in found.x:
             assert_allclose(np.linalg.svd(factor)[1], roots, atol=3e-3 * roots[0])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # a trial of the reference may overflow
+def test_a_sum_of_exponentials_is_followed_down_its_valley(single):
+    """Its slope there is no more than rounded data would give a null direction of a matrix."""
+    t = np.linspace(0, 5, 60, dtype="f4")
+
+    def misfit(x, y, xp=np):
+        return xp.exp(-t[:, None] * x[3:]) @ x[:3] - y
+
+    solve = jax.jit(lambda x0, y: minimize(lambda x: jnp.sum(misfit(x, y, jnp) ** 2), x0))
+    shares_left = []
+    for rng in map(np.random.default_rng, range(20)):
+        x0, rates, heights = rng.uniform(0.1, 3, 6), rng.uniform(0.1, 4, 3), rng.uniform(0.5, 3, 3)
+        y = np.float32(misfit(np.r_[heights, rates], -0.02 * rng.normal(size=60)))
+        if (found := solve(np.float32(x0), y)).converged:
+            x = np.float64(found.x)
+            lowest = 2 * least_squares(misfit, x, args=(y,), method="lm", ftol=1e-14).cost
+            shares_left.append(1 - lowest / np.sum(misfit(x, y) ** 2))
+    assert len(shares_left) >= 15 and max(shares_left) < 1e-3
+
+
+@pytest.mark.slow
+def test_a_singular_quadratic_form_of_rounded_data_has_no_valley(single):
+    """As a plain function, it is not known to be convex. Only rounding tilts its null space."""
+    A, b = regression(10, 20)
+    Q, c = np.float32(A.T @ A), np.float32(b @ A)
+    found = minimize(lambda x: x @ Q @ x / 2 - c @ x, jnp.zeros(20))
+    assert found.converged
+    assert_allclose(A @ found.x, b, atol=1e-3)
 
 
 @pytest.mark.slow
