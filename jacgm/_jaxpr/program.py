@@ -6,7 +6,8 @@ holds for each value apart, inside loops, branches and custom rules too.
 """
 
 import contextlib
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -20,6 +21,9 @@ Values = Sequence[Any]
 # Inside a custom derivative rule, the function to which the rule belongs.
 Owner = Callable[[Values], Values] | None
 Operation = Callable[[Values, Values, Owner], Values]
+
+# The float64 copies of the constants of the scans that are being traced, by the originals' ids.
+_copies: ContextVar[dict[int, Any] | None] = ContextVar("copies", default=None)
 
 
 class Step(NamedTuple):
@@ -104,6 +108,25 @@ def _in_agreement(trace: Callable[[Callable[[Values], Values]], Values]) -> Valu
             return trace(agree)
 
 
+def _widen(values: Values) -> Values:
+    copies = _copies.get() or {}
+    return widened([copies.get(id(value), value) for value in values])
+
+
+@contextlib.contextmanager
+def _widened_ahead(constants: Values) -> Iterator[None]:
+    """Convert a scan's constants before it, for the steps inside that need them in float64.
+
+    From JAX 0.12.2 on, a derivative would otherwise keep a copy of each for every pass.
+    """
+    copies = dict(zip(map(id, constants), _widen(constants), strict=True))
+    token = _copies.set((_copies.get() or {}) | copies)
+    try:
+        yield
+    finally:
+        _copies.reset(token)
+
+
 def load(data: Values, operands: Values, owner: Owner) -> Values:
     """The operation that reads data."""
     return data
@@ -140,7 +163,7 @@ class Bind(Widening):
     def __call__(self, data: Values, operands: Values, owner: Owner) -> Values:
         params = self.params
         if self.wide and self.wide_params:
-            params, operands = self.wide_params(), widened(operands)
+            params, operands = self.wide_params(), _widen(operands)
         with self.settings.manager:
             result = self.primitive.bind(*operands, **self.primitive.get_bind_params(params))
         return result if self.primitive.multiple_results else [result]
@@ -228,7 +251,7 @@ class While(Compound):
 
 
 @dataclass(frozen=True)
-class Scan(Compound):
+class Scan(Compound, Widening):
     """`lax.scan`, on constants, a carry and sequences."""
 
     body: Program
@@ -250,7 +273,8 @@ class Scan(Compound):
             carry, stacked = lax.scan(body, agree(operands[i:j]), operands[j:], *options)
             return [*carry, *stacked]
 
-        return _in_agreement(trace)
+        with _widened_ahead([*data, *operands[:i]] if self.wide else []):
+            return _in_agreement(trace)
 
 
 @dataclass(frozen=True)

@@ -175,6 +175,21 @@ def test_a_long_plan_for_an_unstable_system_can_be_its_own_start(single):
         assert cold.converged and solve(cold.x, state).converged
 
 
+@pytest.mark.slow
+def test_a_matrix_in_a_scan_is_not_copied_for_each_pass(single):
+    size, passes = 256, 200
+
+    def cost(x, W):
+        def move(state, _):
+            return jnp.tanh(W @ state + x.sum()), None
+
+        return jnp.sum(jax.lax.scan(move, jnp.ones(size), length=passes)[0] ** 2) + x @ x
+
+    solve = jax.jit(lambda W: minimize(cost, jnp.zeros(4), args=(W,)).x)
+    used = solve.lower(jnp.eye(size)).compile().memory_analysis().temp_size_in_bytes
+    assert used < passes * size**2  # an eighth of those copies
+
+
 @jax.custom_jvp
 def own_cosine(angle):
     return jnp.cos(angle)
