@@ -54,7 +54,7 @@ class _Tangent(Model):
     """-<force, d> + <d, (H + the penalty's curvature) d> / 2, on the active set of the solution.
 
     Its minimiser is G force. It has no kinks, and its gradient has no rounding. A slope along a
-    null direction of under `null_slope` is ignored.
+    null direction of under `null_slope` is ignored, even if that is the floor of a curved valley.
     """
 
     null_slope: Array
@@ -75,7 +75,7 @@ class _Tangent(Model):
     def gradient_error(self, x_share: Numeric) -> Array:
         return jnp.zeros_like(self.x)
 
-    def is_curved_along(self, d: Array, slope: Array) -> Numeric:
+    def may_have_valleys(self) -> bool:
         return False
 
     def null_slope_error(self) -> Array:

@@ -135,7 +135,7 @@ def _hides_curvature(model: Model, system: _System, null: _NullPart) -> Numeric:
     Then it lies in a valley, as that of a matrix factorisation or a sum of exponentials. Its slope
     is real, and it falls short by the ratio of the damping to the curvature.
     """
-    if model.f._convex and model.psi._convex:
+    if not model.may_have_valleys():
         return False
     energy, damped = abs(null.energy), system.damping * null.square
     to_x = jnp.sqrt(vectors.ratio(model.x_square, null.raw_square))

@@ -216,6 +216,10 @@ class Model:
         of_data = data_eps * self._terms(scatter, x_share)
         return MARGIN * (self.gradient_error(x_share) + of_data)
 
+    def may_have_valleys(self) -> bool:
+        """Whether a faint slope along a null direction may lead far, round a bend."""
+        return not (self.f._convex and self.psi._convex)
+
     def is_curved_along(self, d: Array, slope: Array) -> Numeric:
         """Whether f(x + d) is farther from f(x) + `slope` than rounded data explains.
 
@@ -224,7 +228,8 @@ class Model:
         at = self.at
         if not self.precision.widens_f or self.f._convex or self.f._quadratic:
             return False
-        far = at.f._value(at.f._lift(vectors.add_scaled(at.point.x, 1, self.tree(d))))
+        end = vectors.add_scaled(at.point.x, 1, self.tree(vectors.finite_or_zero(d)))
+        far = at.f._value(at.f._lift(end))
         rounding = MARGIN * len(d) ** 0.5 * vectors.epsilon(self.user_x) * self.x_square
         return ~(abs(far - at.value - slope) <= rounding)
 

@@ -143,6 +143,26 @@ def test_a_weak_ridge_balances_the_factors_of_a_matrix(single):
 
 
 @pytest.mark.slow
+def test_the_product_of_factors_that_are_not_unique_has_a_derivative(single):
+    def truncated(Y):
+        left, sizes, right = np.linalg.svd(Y)
+        return np.sin(left[:, :2] * sizes[:2] @ right[:2]).sum()
+
+    def fitted(Y, x0):
+        left, right = minimize(lambda x: jnp.sum((x[0] @ x[1].T - Y) ** 2), x0).x
+        return jnp.sin(left @ right.T).sum()
+
+    rng, slopes = np.random.default_rng(0), jax.jit(jax.grad(fitted))
+    for _ in range(50):
+        Y = (rng.random((8, 2)) * [10 ** rng.uniform(0, 1.5), 1]) @ rng.random((2, 8))
+        Y += 0.01 * rng.normal(size=Y.shape)
+        steps = 1e-6 * np.eye(Y.size).reshape(-1, *Y.shape)
+        expected = np.array([truncated(Y + step) - truncated(Y - step) for step in steps]) / 2e-6
+        found = slopes(np.float32(Y), np.float32(rng.random((2, 8, 2)))).ravel()
+        assert np.linalg.norm(found - expected) < 1e-2 * np.linalg.norm(expected)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # a trial of the reference may overflow
 def test_a_sum_of_exponentials_is_followed_down_its_valley(single):
     """Its slope there is no more than rounded data would give a null direction of a matrix."""
