@@ -66,7 +66,8 @@ def minimise(model: Model, H: Array, factorisations: Array) -> Outcome:
     report = end.report._replace(
         is_reliable=end.report.is_reliable & end.is_finished,
         is_indefinite=end.damping > DAMPING_GROWTH * model.least_bend,
-        unresolved_error=_cancellation_error(model, H),
+        # Without a factorisation there is no step, and no digit of x is known.
+        unresolved_error=_cancellation_error(model, H) + (end.passes == 0),
     )
     step = Step(model.x, end.move, model.gradient, end.change, end.gain, crosses_kinks=no)
     return Outcome(step, report, products=0, proxes=2 * end.passes, is_factored=True)

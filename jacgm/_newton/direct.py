@@ -41,13 +41,17 @@ class _System(NamedTuple):
 
 
 class _NullPart(NamedTuple):
-    """The null part w of a solution, with ‖w‖² and <w, S w>; and Σ D d² and <g, d> for its step."""
+    """The null part w of a solution, with ‖w‖² and <w, S w>.
+
+    The others are Σ D d², <g, d> and <d, H d> for its step d.
+    """
 
     w: Array
     square: Array
     energy: Array
     raw_square: Array
     slope: Array
+    curvature_of_f: Array
 
 
 def _factored(model: Model, H: Array, active: ActiveSet, damping: Array) -> _System:
@@ -84,13 +88,13 @@ def solve(
     is_definite, zero = jnp.isfinite(square + response), jnp.zeros_like(square)
     return once(
         is_definite & (damping**2 * response > model.eps),
-        lambda _: _solve_if_singular(model, active, system, b, both),
+        lambda _: _solve_if_singular(model, active, H, system, b, both),
         (system.step_of(both[:, 0]), Report.regular(~no, zero), is_definite),
     )
 
 
 def _solve_if_singular(
-    model: Model, active: ActiveSet, system: _System, b: Array, both: Array
+    model: Model, active: ActiveSet, H: Array, system: _System, b: Array, both: Array
 ) -> tuple[Array, Report, Array]:
     """The same, where the system may be singular. `both` is [b, probe] / M, and tk is t^k b / M."""
     powers, damping = [both.T], system.damping
@@ -99,14 +103,15 @@ def _solve_if_singular(
     (t0, _), (t1, _), (t2, probe2), (t3, probe3) = powers
     error = model.null_slope_error() + MARGIN * active.slope_error
     error = system.right_side(error * vectors.irregular(b.shape, b.dtype))
-    d = system.step_of(t3)
-    of_null = [t3**2, damping * t3 * (t2 - t3), model.raw_diagonal * d**2, model.gradient * d]
+    d, energy = system.step_of(t3), damping * t3 * (t2 - t3)
+    of_f = d * matmul(H, d) if active.curvature is None else energy - active.curvature * d**2
+    of_null = [t3**2, energy, model.raw_diagonal * d**2, model.gradient * d, of_f]
     whole, before, after, rounding, *sums = vectors.reduce(
         [v**2 for v in (t0, probe2, probe3, error)] + of_null
     )
     null = _NullPart(t3, *sums)
     # Rounding explains no slope along a real curvature. A flag of its own would cost kernels.
-    rounding = jnp.where(_hides_curvature(model, system, null), -1, rounding)
+    rounding = jnp.where(_is_in_valley(model, system, null), -1, rounding)
     is_sloped, is_singular = damping**2 * null.square > rounding, 4 * after > before  # t > 1 / 2
     w = t0 + jnp.where(is_sloped, 0, t1 - 5 * t2 + 3 * t3)
     Mw = b + jnp.where(is_sloped, 0, damping * (t0 - 5 * t1 + 3 * t2))
@@ -129,8 +134,8 @@ def _least_move(model: Model) -> float:
     return vectors.epsilon(model.user_x) ** (2 / 3)
 
 
-def _hides_curvature(model: Model, system: _System, null: _NullPart) -> Numeric:
-    """Whether the null part curves more than rounded data could make it, and has far to go.
+def _is_in_valley(model: Model, system: _System, null: _NullPart) -> Numeric:
+    """Whether the null part curves as rounded data could not make it, and has far to go.
 
     Then it lies in a valley, as that of a matrix factorisation or a sum of exponentials. Its slope
     is real, and it falls short by the ratio of the damping to the curvature.
@@ -141,8 +146,13 @@ def _hides_curvature(model: Model, system: _System, null: _NullPart) -> Numeric:
     to_x = jnp.sqrt(vectors.ratio(model.x_square, null.raw_square))
     of_data = (_DATA_EPS / model.eps + 4) * least_damping(model)
     is_curved = of_data * null.square < energy
-    is_curved |= model.is_curved_along(system.step_of(to_x * null.w), to_x * null.slope)
-    return is_curved & (damped > jnp.maximum(_least_move(model) * to_x, 1 / 4) * energy)
+    d = system.step_of(to_x * null.w)
+    is_curved |= model.is_curved_along(d, to_x * null.slope, to_x**2 * null.curvature_of_f)
+    # The slope is damping ‖w‖. A large curvature here may all come from lying off the floor.
+    has_slope = system.damping > model.off_floor**2 * to_x
+    on_floor = jnp.minimum(energy, model.off_floor * null.square)
+    goes_far = damped > _least_move(model) * to_x * on_floor
+    return is_curved & has_slope & goes_far & (damped > energy / 4)
 
 
 def _follows_data_rounding(

@@ -10,7 +10,7 @@ from jax import Array
 from jacgm._iteration import guarantee, loop
 from jacgm._iteration.run import Run
 from jacgm._linalg import vectors
-from jacgm._newton.model import Model
+from jacgm._newton.model import AGREEMENT, Model
 from jacgm._newton.records import Step
 from jacgm._problem import Problem
 from jacgm._support.arrays import PyTree
@@ -23,8 +23,6 @@ from jacgm.prox._base import Penalty
 _MOST_TRIALS = 10
 # A step that fails is cut at once to this many times the size of x, within which its kinks lie.
 FARTHEST = 4
-# A secant that matches the model to this share does not do so by chance.
-_AGREEMENT = 1e-3
 
 
 class Trial(NamedTuple):
@@ -101,7 +99,7 @@ def is_quadratic(model: Model, curvature: Array, secant: Array, f: Array) -> Arr
     A value that says otherwise is rounding, as in 1 - cos(x) near 0, unless it is far off.
     """
     is_near = abs(f - model.at.value) <= 2 * (model.f_size + curvature) + model.x_square
-    return is_near & (abs(secant - curvature) < _AGREEMENT * curvature)
+    return is_near & (abs(secant - curvature) < AGREEMENT * curvature)
 
 
 def moved(problem: Problem, method: Method, run: Run, end: Trial) -> Run:

@@ -29,6 +29,8 @@ from jacgm.prox._custom import projects, users_parts
 
 # A quantity counts as more than rounding at this many times its usual rounding error.
 MARGIN = 8
+# An f that matches its model to this share does not do so by chance.
+AGREEMENT = 1e-3
 
 
 class Precision(NamedTuple):
@@ -220,18 +222,29 @@ class Model:
         """Whether a faint slope along a null direction may lead far, round a bend."""
         return not (self.f._convex and self.psi._convex)
 
-    def is_curved_along(self, d: Array, slope: Array) -> Numeric:
-        """Whether f(x + d) is farther from f(x) + `slope` than rounded data explains.
+    @property
+    def off_floor(self) -> float:
+        """How far rounding leaves x from the floor of a valley, relative to x.
 
-        d is as long as x. Rounding tilts the null space of a matrix, but that stays straight.
+        Along the valley, that gives a false curvature of this size and a false slope of its square.
+        """
+        return MARGIN * vectors.epsilon(self.user_x)
+
+    def is_curved_along(self, d: Array, slope: Array, curvature: Array) -> Numeric:
+        """Whether f(x + d) is far from f(x) + slope + curvature / 2, for a d as long as x.
+
+        Rounding tilts the null space of a matrix, but that stays straight, so f is quadratic there.
         """
         at = self.at
         if not self.precision.widens_f or self.f._convex or self.f._quadratic:
             return False
         end = vectors.add_scaled(at.point.x, 1, self.tree(vectors.finite_or_zero(d)))
         far = at.f._value(at.f._lift(end))
-        rounding = MARGIN * len(d) ** 0.5 * vectors.epsilon(self.user_x) * self.x_square
-        return ~(abs(far - at.value - slope) <= rounding)
+        # A boosted model lacks the slope of f, which rounded data leaves along a null direction.
+        eps = len(d) * self.eps + (self.boost != 1) * len(d) ** 0.5 * vectors.epsilon(self.user_x)
+        rounding = MARGIN * eps * (self.x_square + self.f_size)
+        miss = far - at.value - slope - curvature / 2
+        return ~(abs(miss) <= AGREEMENT * abs(curvature) + rounding)
 
     @property
     def trusts_slopes(self) -> bool:
@@ -302,7 +315,7 @@ class Model:
         """For a sum over entries, one derivative along ones gives a whole diagonal Jacobian."""
         ones = jax.tree.map(jnp.ones_like, self.prox_x)
         z, J = jax.jvp(lambda v: self.psi.prox(v, self.prox_steps), (self._as_input(v),), (ones,))
-        found = z, J, *jax.jvp(jax.grad(self._penalty), (z,), (ones,))
-        z, J, *derivatives = (self.take(ravel(a)).astype(v.dtype) for a in found)
-        slope, curvature = (jnp.where(J > 0, a, 0) for a in derivatives)
+        derivatives = jax.jvp(jax.grad(self._penalty), (z,), (ones,))
+        found = ravel(z), ravel(J), *(jnp.where(ravel(J) > 0, ravel(a), 0) for a in derivatives)
+        z, J, slope, curvature = (self.take(a).astype(v.dtype) for a in found)
         return ActiveSet(z, slope, 0, J > 0, curvature, lambda w: jnp.where(J > 0, w, 0))

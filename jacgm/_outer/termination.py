@@ -8,12 +8,14 @@ from jax import Array
 from jacgm._iteration.run import Run
 from jacgm._linalg import vectors
 from jacgm._newton.model import MARGIN
+from jacgm._newton.records import ILL_CONDITIONED
 from jacgm._newton.scales import least_in_range
 from jacgm._outer import history
 from jacgm._outer.error import Evidence
 from jacgm._outer.history import TAIL_STEPS, History
 from jacgm._outer.settings import Settings, is_single
 from jacgm._results import RUNNING, Status, first_status
+from jacgm._support.arrays import Numeric
 
 # Outer iterations in a row without progress that end a solve: near rounding, and otherwise.
 _STALLS_NEAR_ROUNDING, _STALLS = 4, 8
@@ -22,6 +24,9 @@ HALFWAY_TO_STALL = _STALLS_NEAR_ROUNDING // 2
 _UNEXPLAINED = 1e3
 # A start with one right digit has most of its active set, and is in the reach of Newton's method.
 _WARM = 0.1
+# In a valley the steps stay about as long as float32's default tol, unless they converge. One that
+# is a sixteenth of that, and still flat, is no chance.
+_SHORT_IN_VALLEY = 1e-3 / 16
 
 
 def check(settings: Settings, run: Run, found: Evidence, old: History) -> tuple[Run, History]:
@@ -32,7 +37,9 @@ def check(settings: Settings, run: Run, found: Evidence, old: History) -> tuple[
     noted, is_first = history.at_start(old, found.model, run, settings), old.checks == 0
     seen = history.update(vectors.where(is_first, noted, old), run, found, settings)
     test = _Test(settings, run, found, seen)
-    later = test.status, test.history._replace(residual=test.residual)
+    # A solve that ends in a valley knows no digit of x, however short its last step.
+    least = jnp.where(test.is_in_valley & (test.status != RUNNING), 1, 0)
+    later = test.status, test.history._replace(residual=jnp.maximum(test.residual, least))
     report = found.newton.report
     is_warm = report.is_reliable & ~report.is_indefinite & (found.error.overall <= _WARM)
     status, seen = vectors.where(is_first & ~is_warm, (run.status, noted), later)
@@ -46,6 +53,7 @@ class _Test:
         self.settings, self.run, self.history = settings, run, seen
         self.model, self.norms, self.error = found.model, found.norms, found.error
         self.report, self.stiffest = found.newton.report, found.stiffest
+        self.is_factored = found.newton.is_factored
         self.value, self.eps = self.model.at.value + run.penalty, vectors.epsilon(self.model.user_x)
 
     @cached_property
@@ -80,7 +88,22 @@ class _Test:
         is_sound = self.report.is_reliable & is_bounded & is_no_worse & self.is_in_range
         # Near a saddle the damped step is short, however far descent would go on.
         is_sound &= ~self.report.is_indefinite | self.is_stagnating
-        return is_sound & (self.residual <= tol)
+        return is_sound & jnp.logical_not(self.is_in_valley) & (self.residual <= tol)
+
+    @cached_property
+    def is_in_valley(self) -> Numeric:
+        """The step may be short only because x lies off the floor of a narrow, curved valley.
+
+        The flat directions of a linear model are straight. A model in float32 shows no such slope.
+        """
+        model, error, report = self.model, self.error, self.report
+        is_straight = model.f._quadratic or model.f._columns or not model.may_have_valleys()
+        if is_straight or is_single(model.eps) or not self.settings.newton:
+            return False
+        gain, square = self.history.gain, error.scaled_square
+        is_moving = (error.scaled > _SHORT_IN_VALLEY) & (gain < ILL_CONDITIONED * square)
+        is_moving &= gain * error.scaled > model.off_floor**2 * square
+        return self.is_factored & (is_moving | (report.is_singular & ~report.is_reliable))
 
     @cached_property
     def residual(self) -> Array:
@@ -127,7 +150,8 @@ class _Test:
     @cached_property
     def has_stalled(self) -> Array:
         """Too many outer iterations have made no progress."""
-        limit = jnp.where(self.is_near_rounding, _STALLS_NEAR_ROUNDING, _STALLS)
+        is_spent = self.is_near_rounding & jnp.logical_not(self.is_in_valley)
+        limit = jnp.where(is_spent, _STALLS_NEAR_ROUNDING, _STALLS)
         return self.history.stalls >= limit
 
     @cached_property

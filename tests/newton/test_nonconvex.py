@@ -184,11 +184,67 @@ def test_a_sum_of_exponentials_is_followed_down_its_valley(single):
 
 
 @pytest.mark.slow
-def test_a_singular_quadratic_form_of_rounded_data_has_no_valley(single):
+def test_a_network_whose_weights_run_off_along_a_valley_has_not_converged(single):
+    """Off the valley's floor it curves by 1e-7 of its walls, so each Newton step is short."""
+
+    def misfit(x, X, y, xp=np):
+        layers = x[:-1].reshape(4, 3)
+        return xp.tanh(X @ layers[:2] + layers[2]) @ layers[3] + x[-1] - y
+
+    solve = jax.jit(lambda x0, *data: minimize(lambda x: jnp.mean(misfit(x, *data, jnp) ** 2), x0))
+    successes = 0
+    for rng in map(np.random.default_rng, range(30)):
+        X = np.float32(rng.normal(size=(60, 2)))
+        y = np.float32(np.sin(X[:, 0]) + X[:, 0] * X[:, 1] / 2 + 0.1 * rng.normal(size=60))
+        found = solve(np.float32(rng.normal(size=13) / 2), X, y)
+        if not found.converged:
+            assert found.residual > 1e-2
+            continue
+        x, successes = np.float64(found.x), successes + 1
+        end = least_squares(misfit, x, "cs", args=(X, y), ftol=1e-14, gtol=None, max_nfev=500).x
+        assert np.linalg.norm(end - x) < 1e-2 * np.linalg.norm(x)
+        assert solve(found.x, X, y).converged
+    assert successes >= 5
+
+
+@pytest.mark.slow
+def test_a_long_plan_for_an_unstable_system_is_no_answer_while_it_can_be_bettered(single):
+    """The first inputs curve 1e9 times as much as the last, whose slopes look like rounding."""
+
+    def terms(plan, angle):
+        speed, found = 0, []
+        for u in plan:
+            speed += 0.1 * (np.sin(angle) + 2 * u)
+            angle += 0.1 * speed
+            found += [2 * np.sin(angle / 2), 0.1**0.5 * speed, 0.05**0.5 * u]
+        return np.array(found)
+
+    def cost(plan, angle):
+        def stage(state, u):
+            speed = state[1] + 0.1 * (jnp.sin(state[0]) + 2 * u)
+            angle = state[0] + 0.1 * speed
+            return (angle, speed), 2 * (1 - jnp.cos(angle)) + 0.1 * speed**2 + 0.05 * u**2
+
+        return jnp.sum(jax.lax.scan(stage, (angle, 0 * angle), plan)[1])
+
+    solve = jax.jit(lambda angle: minimize(cost, jnp.zeros(110), args=(angle,)))
+    for angle in (0.5, 1.0, 2.0):
+        found = solve(np.float32(angle))
+        if found.converged:
+            x = np.float64(found.x)
+            lowest = 2 * least_squares(terms, x, "cs", args=(angle,), max_nfev=50).cost
+            assert lowest > (1 - 1e-4) * np.sum(terms(x, angle) ** 2)
+        else:
+            assert found.residual > 1e-2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("psi", [None, prox.Ridge(1e-12)], ids=["alone", "weak ridge"])
+def test_a_singular_quadratic_form_of_rounded_data_has_no_valley(single, psi):
     """As a plain function, it is not known to be convex. Only rounding tilts its null space."""
     A, b = regression(10, 20)
     Q, c = np.float32(A.T @ A), np.float32(b @ A)
-    found = minimize(lambda x: x @ Q @ x / 2 - c @ x, jnp.zeros(20))
+    found = minimize(lambda x: x @ Q @ x / 2 - c @ x, jnp.zeros(20), psi)
     assert found.converged
     assert_allclose(A @ found.x, b, atol=1e-3)
 
