@@ -40,6 +40,11 @@ class Probe(NamedTuple):
     least_curvature: Array
     weak_slope: WeakSlope
 
+    def assumed(self, goal: Goal) -> Array:
+        """The least curvature off the null space."""
+        probed = vectors.positive_or(self.least_curvature, goal.singular_curvature)
+        return jnp.minimum(probed, goal.valley_curvature)
+
 
 def unprobed(zero: Array) -> Probe:
     """What is known at the start."""
@@ -178,7 +183,7 @@ def _unresolved_error(
     entering = model.entering(active, active.z + it.step, gradient, error) / model.steps
     left = it.square + stop.floor + stop.free * stop.probe_square
     left += vectors.reduce([entering**2 / system(model, active).diagonal])[0]
-    least = vectors.positive_or(known.least_curvature, stop.goal.singular_curvature)
+    least = known.assumed(stop.goal)
     return jnp.sqrt(vectors.ratio(left, jnp.minimum(it.curvature, least) ** 2 * stop.goal.x_square))
 
 
@@ -188,7 +193,7 @@ def _plan(
     """A probe is due once the force is within tol or rounding, unless the active set is known."""
     D, x_square = system(model, active).diagonal, goal.x_square
     known, count, moving = _known_without_probe(model, active, D, known)
-    curvature = vectors.positive_or(known.least_curvature, goal.singular_curvature)
+    curvature = known.assumed(goal)
     # Rounding in A x reaches the gradient through A^T, so it scales with the curvature's root.
     errors = (model.gradient_error(v) for v in (1, curvature if model.at.f._columns else 1))
     square, rounding, floor = vectors.reduce(

@@ -88,8 +88,11 @@ def adapted(state: State, model: Model, goal: Goal) -> tuple[Model, Goal]:
         "diagonal": jnp.maximum(model.diagonal, state.slope.diagonal),
     }
     chosen = vectors.where(state.is_due, of_pass, {name: getattr(model, name) for name in of_pass})
-    exact = Goal(
-        False, tol=goal.tol, x_square=goal.x_square, singular_curvature=_resolvable_curvature(model)
+    exact = goal._replace(
+        certifies=False,
+        forcing=0,
+        max_square=np.inf,
+        singular_curvature=_resolvable_curvature(model),
     )
     return model.replace(**chosen), vectors.where(state.is_due, exact, goal)
 

@@ -27,6 +27,7 @@ class Goal(NamedTuple):
         tol, x_square: so is an error of tol times a length of `x_square`.
         max_square: a step this long says all that is needed.
         singular_curvature: the least curvature to assume beside a null space.
+        valley_curvature: that of a valley which x has followed, perhaps since the last probe.
     """
 
     certifies: Numeric
@@ -36,6 +37,7 @@ class Goal(NamedTuple):
     x_square: Numeric = 0
     max_square: Numeric = math.inf
     singular_curvature: Numeric = ILL_CONDITIONED
+    valley_curvature: Numeric = math.inf
 
 
 class Step(NamedTuple):

@@ -51,6 +51,7 @@ class Error(NamedTuple):
         scaled, minor: the relative error in those norms.
         reach: 1 / scaled, the share of the step that is as long as x.
         by_gain: the error that the Newton decrement implies, if the scaled curvature is 1.
+        curvature: that along the step, relative to the Hessian's diagonal.
         overall: the larger of the plain and the scaled one, plus what the step cannot show.
         centred_square, scaled_square: the squared length of the step, after centring, and scaled.
         is_outward: whether it leads away from 0.
@@ -61,6 +62,7 @@ class Error(NamedTuple):
     minor: Array
     reach: Array
     by_gain: Array
+    curvature: Array
     overall: Array
     centred_square: Array
     scaled_square: Array
@@ -81,13 +83,14 @@ def estimate(model: Model, norms: Norms, step: Step, unresolved: Array) -> Error
     *squares, square, outward, pulled = vectors.reduce(
         [*(w * sizes**2 for w in norms.weights), move**2, move * model.x, is_pulled]
     )
-    above = row([*squares, norms.scaled, step.gain], dtype)
-    below = row([norms.plain, norms.scaled, norms.minor, squares[1], norms.least], dtype)
-    plain, scaled, minor, reach, by_gain = jnp.sqrt(ratio(above, below))
-    overall = jnp.maximum(plain, scaled) + unresolved + vectors.epsilon(model.user_x) / 2
-    return Error(
-        scaled, minor, reach, by_gain + unresolved, overall, square, squares[1], outward > 0, pulled
+    above = row([*squares, norms.scaled, step.gain, step.gain], dtype)
+    below = row(
+        [norms.plain, norms.scaled, norms.minor, squares[1], norms.least, squares[1]], dtype
     )
+    plain, scaled, minor, reach, by_gain, root = jnp.sqrt(ratio(above, below))
+    overall = jnp.maximum(plain, scaled) + unresolved + vectors.epsilon(model.user_x) / 2
+    errors = scaled, minor, reach, by_gain + unresolved
+    return Error(*errors, root**2, overall, square, squares[1], outward > 0, pulled)
 
 
 class Evidence(NamedTuple):

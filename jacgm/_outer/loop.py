@@ -153,6 +153,7 @@ def _iterate(c: _Constants, psi: Penalty, old: _State) -> _State:
         least_gain = (old.schedule.patience > 0) * run.state.L * run.last_step.length**2
         run, share, rise = _take_step(c, problem, run, found, seen, least_gain)
         seen = history.after_step(seen, model, rise)
+        seen = history.with_valley(seen, found, share, settings.tol)
 
     # A_k holds for the first metric alone and an exact prox. It is reported for the Euclidean norm.
     factor = jnp.where(_hints.are_inexact(run.hints), 0, metric.discount)

@@ -59,7 +59,7 @@ def find(
     """The Newton step from the model's point, with what it shows; and the memory after it."""
     null, n = old.null_space, len(model.x)
     stiffest, to_unit = (1, 1) if settings.rescale else scaling.compare(metric, model)
-    own, goal = null_space.adapted(null, model, _goal(settings, model, norms, old.history.residual))
+    own, goal = null_space.adapted(null, model, _goal(settings, model, norms, old.history))
     own = own.with_steps(n if model.is_small else jnp.clip(to_unit * run.state.L, 1, n))
     if old.x is None:
         newton, probe = solve.minimise(
@@ -82,14 +82,17 @@ def find(
     return Evidence(model, own, newton, norms, error, stiffest, is_due | null.is_due), memory
 
 
-def _goal(settings: Settings, model: Model, norms: Norms, residual: Array) -> Goal:
-    """A step need be no more exact than its model: that is off by `residual` if f is not quadratic.
+def _goal(settings: Settings, model: Model, norms: Norms, seen: History) -> Goal:
+    """A step need be no more exact than its model: off by the residual, if f is not quadratic.
 
-    A step that will not be taken is solved to `tol`, unless it shows that x is farther off.
+    A step that will not be taken is solved to `tol`, unless it shows that x is farther off. So is
+    one halfway to a stall, where rounding x undoes all that a loose step gains.
     """
+    residual = jnp.where(seen.stalls < HALFWAY_TO_STALL, seen.residual, 0)
     forcing = (model.f._product_error if model.f._quadratic else residual) if settings.newton else 0
     longest = (FARTHEST if settings.newton else settings.tol) ** 2 * norms.scaled
-    return Goal(True, forcing, tol=settings.tol, x_square=norms.least, max_square=longest)
+    goal = Goal(True, forcing, tol=settings.tol, x_square=norms.least, max_square=longest)
+    return goal._replace(valley_curvature=seen.valley)
 
 
 def _budget(settings: Settings, model: Model, norms: Norms, run: Run, old: Memory) -> Budget:

@@ -92,18 +92,13 @@ class _Test:
 
     @cached_property
     def is_in_valley(self) -> Numeric:
-        """The step may be short only because x lies off the floor of a narrow, curved valley.
-
-        The flat directions of a linear model are straight. A model in float32 shows no such slope.
-        """
+        """The step may be short only because x lies off the floor of a narrow, curved valley."""
         model, error, report = self.model, self.error, self.report
-        is_straight = model.f._quadratic or model.f._columns or not model.may_have_valleys()
-        if is_straight or is_single(model.eps) or not self.settings.newton:
+        if not (self.settings.newton and history.can_show_valleys(model)):
             return False
-        gain, square = self.history.gain, error.scaled_square
-        is_moving = (error.scaled > _SHORT_IN_VALLEY) & (gain < ILL_CONDITIONED * square)
-        is_moving &= gain * error.scaled > model.off_floor**2 * square
-        return self.is_factored & (is_moving | (report.is_singular & ~report.is_reliable))
+        is_moving = (error.scaled > _SHORT_IN_VALLEY) & (error.curvature < ILL_CONDITIONED)
+        is_moving &= error.curvature * error.scaled > model.off_floor**2
+        return is_moving | (self.is_factored & report.is_singular & ~report.is_reliable)
 
     @cached_property
     def residual(self) -> Array:

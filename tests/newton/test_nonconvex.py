@@ -143,6 +143,25 @@ def test_a_weak_ridge_balances_the_factors_of_a_matrix(single):
 
 
 @pytest.mark.slow
+def test_large_factors_under_a_weak_ridge_can_be_their_own_start(single):
+    """They are too many to factor, and each rounding of x undoes a loose Newton step."""
+
+    def f(x, M):
+        return jnp.sum((x[:750].reshape(250, 3) @ x[750:].reshape(3, 150) - M) ** 2)
+
+    solve = jax.jit(lambda x0, M: minimize(f, x0, prox.Ridge(0.01), args=(M,)))
+    for rng in map(np.random.default_rng, range(6)):
+        x0, left = rng.random(1200), rng.random((250, 3)) * 10 ** rng.uniform(0, 1.5, 3)
+        M = np.float32(left @ rng.random((3, 150)) + 0.01 * rng.normal(size=(250, 150)))
+        cold = solve(np.float32(x0), M)
+        assert cold.converged and solve(cold.x, M).converged
+        sizes = np.linalg.svd(np.float64(M))[1]
+        assert_allclose(
+            cold.value, np.sum(0.01 * sizes[:3] - 0.005**2) + np.sum(sizes[3:] ** 2), rtol=1e-3
+        )
+
+
+@pytest.mark.slow
 def test_the_product_of_factors_that_are_not_unique_has_a_derivative(single):
     def truncated(Y):
         left, sizes, right = np.linalg.svd(Y)
@@ -184,27 +203,30 @@ def test_a_sum_of_exponentials_is_followed_down_its_valley(single):
 
 
 @pytest.mark.slow
-def test_a_network_whose_weights_run_off_along_a_valley_has_not_converged(single):
+@pytest.mark.parametrize(("others", "count"), [(0, 30), (1100, 8)], ids=["factored", "by products"])
+def test_a_network_whose_weights_run_off_along_a_valley_has_not_converged(single, others, count):
     """Off the valley's floor it curves by 1e-7 of its walls, so each Newton step is short."""
 
     def misfit(x, X, y, xp=np):
         layers = x[:-1].reshape(4, 3)
         return xp.tanh(X @ layers[:2] + layers[2]) @ layers[3] + x[-1] - y
 
-    solve = jax.jit(lambda x0, *data: minimize(lambda x: jnp.mean(misfit(x, *data, jnp) ** 2), x0))
-    successes = 0
-    for rng in map(np.random.default_rng, range(30)):
+    def f(x, X, y):
+        return jnp.mean(misfit(x[:13], X, y, jnp) ** 2) + jnp.sum((x[13:] - 1) ** 2) / 100
+
+    solve, successes = jax.jit(lambda x0, *data: minimize(f, x0, args=data)), 0
+    for rng in map(np.random.default_rng, range(count)):
         X = np.float32(rng.normal(size=(60, 2)))
         y = np.float32(np.sin(X[:, 0]) + X[:, 0] * X[:, 1] / 2 + 0.1 * rng.normal(size=60))
-        found = solve(np.float32(rng.normal(size=13) / 2), X, y)
+        found = solve(np.float32(np.r_[rng.normal(size=13) / 2, np.zeros(others)]), X, y)
         if not found.converged:
             assert found.residual > 1e-2
             continue
-        x, successes = np.float64(found.x), successes + 1
+        x, successes = np.float64(found.x[:13]), successes + 1
         end = least_squares(misfit, x, "cs", args=(X, y), ftol=1e-14, gtol=None, max_nfev=500).x
         assert np.linalg.norm(end - x) < 1e-2 * np.linalg.norm(x)
         assert solve(found.x, X, y).converged
-    assert successes >= 5
+    assert successes >= count // 6
 
 
 @pytest.mark.slow
