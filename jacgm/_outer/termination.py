@@ -37,9 +37,8 @@ def check(settings: Settings, run: Run, found: Evidence, old: History) -> tuple[
     noted, is_first = history.at_start(old, found.model, run, settings), old.checks == 0
     seen = history.update(vectors.where(is_first, noted, old), run, found, settings)
     test = _Test(settings, run, found, seen)
-    # A solve that ends in a valley knows no digit of x, however short its last step.
-    least = jnp.where(test.is_in_valley & (test.status != RUNNING), 1, 0)
-    later = test.status, test.history._replace(residual=jnp.maximum(test.residual, least))
+    residual = jnp.maximum(test.residual, jnp.where(test.ends_in_valley, 1, 0))
+    later = test.status, test.history._replace(residual=residual)
     report = found.newton.report
     is_warm = report.is_reliable & ~report.is_indefinite & (found.error.overall <= _WARM)
     status, seen = vectors.where(is_first & ~is_warm, (run.status, noted), later)
@@ -99,6 +98,12 @@ class _Test:
         is_moving = (error.scaled > _SHORT_IN_VALLEY) & (error.curvature < ILL_CONDITIONED)
         is_moving &= error.curvature * error.scaled > model.off_floor**2
         return is_moving | (self.is_factored & report.is_singular & ~report.is_reliable)
+
+    @cached_property
+    def ends_in_valley(self) -> Array:
+        """Then no digit of x is known, unless a reliable step gains only what rounding x lost."""
+        is_noise = self.report.is_reliable & (self.history.gain <= self.eps**2 * self.norms.scaled)
+        return self.is_in_valley & ~is_noise & (self.status != RUNNING)
 
     @cached_property
     def residual(self) -> Array:
