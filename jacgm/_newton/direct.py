@@ -104,6 +104,7 @@ def _solve_if_singular(
     error = model.null_slope_error() + MARGIN * active.slope_error
     error = system.right_side(error * vectors.irregular(b.shape, b.dtype))
     d, energy = system.step_of(t3), damping * t3 * (t2 - t3)
+    # For a sum over entries, <d, H d> follows from the energy, which saves a product's kernels.
     of_f = d * matmul(H, d) if active.curvature is None else energy - active.curvature * d**2
     of_null = [t3**2, energy, model.raw_diagonal * d**2, model.gradient * d, of_f]
     whole, before, after, rounding, *sums = vectors.reduce(

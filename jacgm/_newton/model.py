@@ -316,6 +316,7 @@ class Model:
         ones = jax.tree.map(jnp.ones_like, self.prox_x)
         z, J = jax.jvp(lambda v: self.psi.prox(v, self.prox_steps), (self._as_input(v),), (ones,))
         derivatives = jax.jvp(jax.grad(self._penalty), (z,), (ones,))
+        # They count only off the kinks. Masking them after `take` would cost more kernels.
         found = ravel(z), ravel(J), *(jnp.where(ravel(J) > 0, ravel(a), 0) for a in derivatives)
         z, J, slope, curvature = (self.take(a).astype(v.dtype) for a in found)
         return ActiveSet(z, slope, 0, J > 0, curvature, lambda w: jnp.where(J > 0, w, 0))

@@ -87,6 +87,7 @@ def estimate(model: Model, norms: Norms, step: Step, unresolved: Array) -> Error
     below = row(
         [norms.plain, norms.scaled, norms.minor, squares[1], norms.least, squares[1]], dtype
     )
+    # The curvature takes a root with the others, and is squared again, to share their kernel.
     plain, scaled, minor, reach, by_gain, root = jnp.sqrt(ratio(above, below))
     overall = jnp.maximum(plain, scaled) + unresolved + vectors.epsilon(model.user_x) / 2
     errors = scaled, minor, reach, by_gain + unresolved

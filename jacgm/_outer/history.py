@@ -9,9 +9,8 @@ from jax import Array
 from jacgm._iteration.run import Run, ceiling
 from jacgm._linalg import vectors
 from jacgm._newton.model import MARGIN, Model
-from jacgm._newton.records import ILL_CONDITIONED
 from jacgm._outer.error import Error, Evidence
-from jacgm._outer.settings import Settings, default_tolerance, is_single
+from jacgm._outer.settings import Settings, default_tolerance
 from jacgm.prox._base import tolerance
 
 # On an exponential tail, each Newton step is as long as the last and gains 1 / e as much. Near a
@@ -108,27 +107,6 @@ def update(old: History, run: Run, found: Evidence, settings: Settings) -> Histo
 def after_step(seen: History, model: Model, rise: Array) -> History:
     """The history after a line search. Where slopes decide that, a rise in F is its rounding."""
     return seen._replace(ceiling=seen.ceiling + jnp.fmax(rise, 0)) if model.trusts_slopes else seen
-
-
-def can_show_valleys(model: Model) -> bool:
-    """The flat directions of a linear model are straight, and float32 hides a valley's slope."""
-    is_straight = model.f._quadratic or model.f._columns is not None
-    return model.may_have_valleys() and not (is_straight or is_single(model.eps))
-
-
-def with_valley(seen: History, found: Evidence, share: Array, tol: Array) -> History:
-    """The history after the line search took a `share` of a step.
-
-    A valley bends away from a long, flat step, which is then cut. A long, steep one has left it.
-    """
-    if not can_show_valleys(found.model):
-        return seen
-    curvature = found.error.curvature
-    is_long = (found.error.scaled > tol) & (curvature > 0) & ~found.newton.report.is_unbounded
-    valley = jnp.where(is_long & (share < 1), jnp.minimum(curvature, seen.valley), seen.valley)
-    return seen._replace(
-        valley=jnp.where(is_long & (curvature >= ILL_CONDITIONED), jnp.inf, valley)
-    )
 
 
 def _tail_steps(old: History, penalty: Array, error: Error, gain: Array, rounding: Array) -> Array:

@@ -17,10 +17,10 @@ from jacgm._newton import line_search, scales
 from jacgm._newton.budget import Descent
 from jacgm._newton.model import Model, Precision, best_precision
 from jacgm._newton.scales import Scales
-from jacgm._outer import history, newton_step, scaling, schedule, termination
+from jacgm._outer import history, newton_step, scaling, schedule, termination, valley
 from jacgm._outer.error import ORIGIN_SHARE, Evidence, Norms
 from jacgm._outer.history import History
-from jacgm._outer.settings import Settings
+from jacgm._outer.settings import LEAST_STEP_SHARE, Settings
 from jacgm._problem import Problem
 from jacgm._results import RUNNING, Solution, State, Status
 from jacgm._support.arrays import Numeric, PyTree
@@ -32,8 +32,6 @@ from jacgm.methods._base import Method
 from jacgm.prox import _hints
 from jacgm.prox._base import Penalty
 
-# A derivative is off by a few times the error in x, so a last step is taken unless this short.
-_LAST_STEP_SHARE = 1 / 16
 # Within this relative distance of the solution, the scales change too little to measure again.
 _ARRIVED = 1e-2
 
@@ -153,7 +151,7 @@ def _iterate(c: _Constants, psi: Penalty, old: _State) -> _State:
         least_gain = (old.schedule.patience > 0) * run.state.L * run.last_step.length**2
         run, share, rise = _take_step(c, problem, run, found, seen, least_gain)
         seen = history.after_step(seen, model, rise)
-        seen = history.with_valley(seen, found, share, settings.tol)
+        seen = seen._replace(valley=valley.least_curvature(seen.valley, found, share, settings.tol))
 
     # A_k holds for the first metric alone and an exact prox. It is reported for the Euclidean norm.
     factor = jnp.where(_hints.are_inexact(run.hints), 0, metric.discount)
@@ -194,7 +192,7 @@ def _take_step(
     c: _Constants, problem: Problem, run: Run, found: Evidence, seen: History, least_gain: Array
 ) -> tuple[Run, Array, Array]:
     """The run after the line search, the share of the step that it took, and the rise in F."""
-    is_last = (run.status == Status.CONVERGED) & (seen.residual > _LAST_STEP_SHARE * c.settings.tol)
+    is_last = (run.status == Status.CONVERGED) & (seen.residual > LEAST_STEP_SHARE * c.settings.tol)
     wanted = (seen.checks > 1) & ((run.status == RUNNING) | is_last)
     wanted &= (run.iterations < c.settings.max_iter) & (found.error.scaled_square < jnp.inf)
     # Only the damping sets the length of a step along a weak slope, so that is left to a pass.

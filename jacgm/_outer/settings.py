@@ -9,6 +9,8 @@ from jacgm._support.arrays import Numeric, PyTree
 
 # Where rounding ends all progress, a solve with no `tol` of its own may be this many times as far.
 GRACE = 10
+# A derivative is off by a few times the error in x, so steps are taken down to this share of tol.
+LEAST_STEP_SHARE = 1 / 16
 
 
 def is_single(eps: float) -> bool:

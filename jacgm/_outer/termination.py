@@ -8,14 +8,12 @@ from jax import Array
 from jacgm._iteration.run import Run
 from jacgm._linalg import vectors
 from jacgm._newton.model import MARGIN
-from jacgm._newton.records import ILL_CONDITIONED
 from jacgm._newton.scales import least_in_range
-from jacgm._outer import history
+from jacgm._outer import history, valley
 from jacgm._outer.error import Evidence
 from jacgm._outer.history import TAIL_STEPS, History
 from jacgm._outer.settings import Settings, is_single
 from jacgm._results import RUNNING, Status, first_status
-from jacgm._support.arrays import Numeric
 
 # Outer iterations in a row without progress that end a solve: near rounding, and otherwise.
 _STALLS_NEAR_ROUNDING, _STALLS = 4, 8
@@ -24,9 +22,6 @@ HALFWAY_TO_STALL = _STALLS_NEAR_ROUNDING // 2
 _UNEXPLAINED = 1e3
 # A start with one right digit has most of its active set, and is in the reach of Newton's method.
 _WARM = 0.1
-# In a valley the steps stay about as long as float32's default tol, unless they converge. One that
-# is a sixteenth of that, and still flat, is no chance.
-_SHORT_IN_VALLEY = 1e-3 / 16
 
 
 def check(settings: Settings, run: Run, found: Evidence, old: History) -> tuple[Run, History]:
@@ -52,7 +47,7 @@ class _Test:
         self.settings, self.run, self.history = settings, run, seen
         self.model, self.norms, self.error = found.model, found.norms, found.error
         self.report, self.stiffest = found.newton.report, found.stiffest
-        self.is_factored = found.newton.is_factored
+        self.is_in_valley = settings.newton and valley.holds_x(found)
         self.value, self.eps = self.model.at.value + run.penalty, vectors.epsilon(self.model.user_x)
 
     @cached_property
@@ -90,18 +85,8 @@ class _Test:
         return is_sound & jnp.logical_not(self.is_in_valley) & (self.residual <= tol)
 
     @cached_property
-    def is_in_valley(self) -> Numeric:
-        """The step may be short only because x lies off the floor of a narrow, curved valley."""
-        model, error, report = self.model, self.error, self.report
-        if not (self.settings.newton and history.can_show_valleys(model)):
-            return False
-        is_moving = (error.scaled > _SHORT_IN_VALLEY) & (error.curvature < ILL_CONDITIONED)
-        is_moving &= error.curvature * error.scaled > model.off_floor**2
-        return is_moving | (self.is_factored & report.is_singular & ~report.is_reliable)
-
-    @cached_property
     def ends_in_valley(self) -> Array:
-        """Then no digit of x is known, unless a reliable step gains only what rounding x lost."""
+        """There no digit of x is known, unless a reliable step gains only what rounding x lost."""
         is_noise = self.report.is_reliable & (self.history.gain <= self.eps**2 * self.norms.scaled)
         return self.is_in_valley & ~is_noise & (self.status != RUNNING)
 
