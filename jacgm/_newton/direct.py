@@ -130,11 +130,6 @@ def _solve_if_singular(
     return system.step_of(w), report, ~_follows_data_rounding(model, system, w, Mw, b, rounding)
 
 
-def _least_move(model: Model) -> float:
-    """The share of x beyond which a step changes more than the last third of its digits."""
-    return vectors.epsilon(model.user_x) ** (2 / 3)
-
-
 def _is_in_valley(model: Model, system: _System, null: _NullPart) -> Numeric:
     """Whether the null part curves as rounded data could not make it, and has far to go.
 
@@ -152,7 +147,7 @@ def _is_in_valley(model: Model, system: _System, null: _NullPart) -> Numeric:
     # The slope is damping ‖w‖. A large curvature here may all come from lying off the floor.
     has_slope = system.damping > model.off_floor**2 * to_x
     on_floor = jnp.minimum(energy, model.off_floor * null.square)
-    goes_far = damped > _least_move(model) * to_x * on_floor
+    goes_far = damped > model.least_move * to_x * on_floor
     return is_curved & has_slope & goes_far & (damped > energy / 4)
 
 
@@ -164,7 +159,7 @@ def _follows_data_rounding(
     eps, raw = vectors.epsilon(model.user_x), model.raw_diagonal * system.step_of(w) ** 2
     square, energy, slope, raw_square = vectors.reduce([w**2, w * Mw, w * b, raw])
     is_flat = energy <= 5 * system.damping * square + (2 * eps) ** 2 * raw_square
-    is_sizeable = raw_square > _least_move(model) ** 2 * model.x_square
+    is_sizeable = raw_square > model.least_move**2 * model.x_square
     return is_flat & (slope**2 <= rounding * square) & is_sizeable
 
 

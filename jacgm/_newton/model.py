@@ -261,6 +261,11 @@ class Model:
         """The downward curvature, relative to D, that is more than rounded data would give."""
         return vectors.epsilon(self.user_x) ** 0.5
 
+    @property
+    def least_move(self) -> float:
+        """The share of x beyond which a step changes more than the last third of its digits."""
+        return vectors.epsilon(self.user_x) ** (2 / 3)
+
     def value_error(self, penalty: Array) -> Array:
         """The rounding in a change of F: that of f, of x itself, and of the penalty's value."""
         eps = vectors.epsilon(self.user_x)

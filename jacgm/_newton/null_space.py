@@ -21,8 +21,9 @@ from jacgm._newton.model import MARGIN, ActiveSet, Model
 from jacgm._newton.records import Goal, Outcome, Report, WeakSlope
 from jacgm._transforms.control import row
 
-# A pass gains about five digits, and one more confirms it. More than this are cycling on rounding.
-_MOST_PASSES = 8
+# A pass gains about five digits, and one more confirms it. More than 8 are cycling on rounding.
+# Where the boost had to be eased, a pass may gain only a third of a digit.
+_MOST_PASSES, _MOST_IF_EASED = 8, 24
 
 
 class State(NamedTuple):
@@ -30,21 +31,24 @@ class State(NamedTuple):
 
     Attributes:
         is_due: whether the next step is one of its passes.
-        slope: the one that set the boost.
+        boost, diagonal: those of its passes, as in `WeakSlope`.
         error: the relative length of its last pass, plus those of all steps since.
+        is_eased: whether the boost was lowered, because it bent directions in which f curves.
     """
 
     is_due: Array
     multiplier: Array
-    slope: WeakSlope
+    boost: Array
+    diagonal: Array
     error: Array
     passes: Array
+    is_eased: Array
 
 
 def begin(size: int, zero: Array) -> State:
     """The state before any step."""
-    slope = WeakSlope(zero, zero, zero)
-    return State(jnp.asarray(False), jnp.full(size, zero), slope, zero + jnp.inf, jnp.int32(0))
+    no = jnp.asarray(False)
+    return State(no, jnp.full(size, zero), zero, zero, zero + jnp.inf, jnp.int32(0), no)
 
 
 def _resolvable_curvature(model: Model) -> float:
@@ -74,8 +78,8 @@ def weak_slope(model: Model, active: ActiveSet, p: Array, is_factored: bool) -> 
     ratios = above / row([s_square * p_square**2, of_s, total], D.dtype)
     error, x_over_s, diagonal = ratios ** np.array([0.5, 0.5, 1 / order], np.float32)
     boost = _resolvable_curvature(model) * diagonal * x_over_s
-    # Conjugate gradients give p only half its digits.
-    is_seen = (error > MARGIN**2 * model.eps**0.5) & (boost > 1)
+    # Conjugate gradients give p only half its digits. Rounding tilts it towards low curvatures too.
+    is_seen = (error > max(MARGIN**2 * model.eps**0.5, model.least_move)) & (boost > 1)
     return WeakSlope(jnp.where(is_seen, error, 0), boost, diagonal)
 
 
@@ -83,9 +87,9 @@ def adapted(state: State, model: Model, goal: Goal) -> tuple[Model, Goal]:
     """The model and the goal of a pass if one is due, and else those given."""
     # A diagonal that is as even as the penalty keeps the null space well conditioned.
     of_pass = {
-        "boost": state.slope.boost,
+        "boost": state.boost,
         "gradient": state.multiplier,
-        "diagonal": jnp.maximum(model.diagonal, state.slope.diagonal),
+        "diagonal": jnp.maximum(model.diagonal, state.diagonal),
     }
     chosen = vectors.where(state.is_due, of_pass, {name: getattr(model, name) for name in of_pass})
     exact = goal._replace(
@@ -105,9 +109,10 @@ def amend_report(state: State, report: Report, tol: Array, may_step: bool) -> tu
     """
     is_plain, is_unconfirmed = ~state.is_due, state.error > tol / 2
     is_open = is_plain & is_unconfirmed & ((report.weak_slope.error > 0) | (state.passes > 0))
-    wants_pass = is_open & (state.passes < _MOST_PASSES) & may_step
+    has_passes = state.passes < jnp.where(state.is_eased, _MOST_IF_EASED, _MOST_PASSES)
+    wants_pass = is_open & has_passes & may_step
     # With no passes left, the last one's length is the best measure of what remains.
-    hidden = jnp.where(state.passes < _MOST_PASSES, report.weak_slope.error, state.error)
+    hidden = jnp.where(has_passes, report.weak_slope.error, state.error)
     report = report._replace(
         is_reliable=report.is_reliable & is_plain & ~wants_pass,
         is_unbounded=report.is_unbounded & is_plain & is_unconfirmed,
@@ -120,19 +125,27 @@ def update(state: State, outcome: Outcome, error: Array, tol: Array, is_due: Arr
     """The state after a step whose relative length is `error`.
 
     The rounding of H d lies partly in the null space, where y must have no part. So y starts anew
-    after a long pass.
+    after a long pass. But a pass about as long as the last was undone, because it moved where f
+    curves as little as the boosted penalty. From then on y is kept, and the boost is lower.
     """
     step, report = outcome.step, outcome.report
-    multiplier = (error**2 < tol) * (step.gradient + step.change)
     of_pass = jnp.where(report.is_reliable & ~report.is_unbounded, error, jnp.inf)
+    is_short = error**2 < tol
+    # The last pass, and the steps that undid it, add up to a few times its length.
+    is_repeated = (MARGIN * of_pass > state.error) & (of_pass < state.error) & ~is_short
+    eases = state.is_due & outcome.is_factored & is_repeated & ~state.is_eased
+    multiplier = (is_short | state.is_eased) * (step.gradient + step.change)
     # The first slope sets the boost. One that a factored pass leaves unresolved raises it.
-    is_unresolved = outcome.is_factored & (report.weak_slope.error > 0)
+    slope = report.weak_slope
+    is_unresolved = outcome.is_factored & (slope.error > 0)
     is_new = jnp.where(state.is_due, is_unresolved, is_due & (state.passes == 0))
-    boost = report.weak_slope.boost * jnp.where(state.is_due, state.slope.boost, 1)
+    boost = jnp.where(is_new, slope.boost * jnp.where(state.is_due, state.boost, 1), state.boost)
     return State(
         is_due,
         jnp.where(state.is_due, multiplier, state.multiplier),
-        vectors.where(is_new, report.weak_slope._replace(boost=boost), state.slope),
+        jnp.where(eases, boost / MARGIN, boost),
+        jnp.where(is_new, slope.diagonal, state.diagonal),
         jnp.where(state.is_due, of_pass, state.error + error),
         state.passes + state.is_due,
+        state.is_eased | eases,
     )

@@ -85,3 +85,33 @@ def test_a_ridge_beside_columns_too_unequal_for_it_earns_no_false_success(dtype)
         solution = fit(A, y, lam, np.zeros(1500))
         is_right = relative_error(solution.x, np.linalg.pinv(A) @ y) < 10 * ACCURACY[dtype]
         assert is_right or not solution.converged
+
+
+def with_spectrum(rng, m, n, least):
+    """An m x n matrix whose singular values fall from 1 to `least`."""
+    rank = min(m, n)
+    U, V = (np.linalg.qr(rng.normal(size=(size, rank)))[0] for size in (m, n))
+    return U * np.geomspace(1, least, rank) @ V.T
+
+
+@pytest.mark.parametrize(("m", "n"), [(10, 20), (40, 300)])
+def test_a_boost_as_large_as_the_least_curvature_of_f_is_eased(m, n, dtype):
+    for rng in map(np.random.default_rng, range(5)):
+        A = with_spectrum(rng, m, n, 4e-6).astype(dtype)
+        y = (A @ rng.normal(size=n)).astype(dtype)
+        U, sizes, Vt = np.linalg.svd(np.float64(A), full_matrices=False)
+        exact = sizes * (y @ U) / (sizes**2 + 1e-17) @ Vt
+        solution = fit(A, y, 1e-17, np.zeros(n))
+        assert solution.converged and relative_error(solution.x, exact) < 10 * ACCURACY[dtype]
+
+
+def test_a_lasso_on_repeated_and_nearly_dependent_columns_has_no_slope_to_follow(single):
+    """Rounding tilts the null space towards the low curvatures, along which the penalty slopes."""
+    solve = jax.jit(lambda A, y: minimize(losses.LeastSquares(A, y), jnp.zeros(11), prox.L1(1e-14)))
+    for rng in map(np.random.default_rng, range(10)):
+        A = with_spectrum(rng, 30, 8, 1e-6)
+        A, y = np.float32(A), np.float32(A @ rng.normal(size=8))
+        solution = solve(np.c_[A, A[:, :3]], y)
+        summed, A = solution.x[:8].at[:3].add(solution.x[8:]), np.float64(A)
+        exact = np.linalg.solve(A.T @ A, y @ A - 1e-14 * np.sign(summed))
+        assert solution.converged and relative_error(summed, exact) < 1e-2
