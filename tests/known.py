@@ -24,6 +24,11 @@ def regression(m=30, n=12, seed=0):
     return rng.normal(size=(m, n)), 2 * rng.normal(size=m)
 
 
+def singular_vectors(rng, m, n):
+    """Random U and V, for an m x n matrix with singular values of the caller's choice."""
+    return [np.linalg.qr(rng.normal(size=(size, min(m, n))))[0] for size in (m, n)]
+
+
 def soft(x, threshold):
     return np.sign(x) * np.maximum(abs(x) - threshold, 0)
 

@@ -19,11 +19,8 @@ from jacgm._newton import null_space
 from jacgm._newton.model import MARGIN, ActiveSet, Model
 from jacgm._newton.records import Report
 from jacgm._newton.scales import FEW
-from jacgm._support.arrays import Numeric
+from jacgm._support.arrays import SINGLE_EPS, Numeric
 from jacgm._transforms.control import once
-
-# Even float64 may hold data that float32 has rounded.
-_DATA_EPS = float(np.finfo(np.float32).eps)
 
 
 def least_damping(model: Model) -> float:
@@ -117,15 +114,14 @@ def _solve_if_singular(
     w = t0 + jnp.where(is_sloped, 0, t1 - 5 * t2 + 3 * t3)
     Mw = b + jnp.where(is_sloped, 0, damping * (t0 - 5 * t1 + 3 * t2))
     p = system.step_of(damping * probe3)
+    nearly_cancels, of_tilt = _through_columns(model, system, p, active.slope)
     report = Report(
-        is_reliable=~(rounding < 0) & (~is_singular | ~_nearly_cancels(model, p)),
+        is_reliable=~(rounding < 0) & (~is_singular | ~nearly_cancels),
         is_singular=is_singular,
         is_unbounded=is_sloped & (4 * null.square > whole),
         is_indefinite=jnp.asarray(False),
         unresolved_error=jnp.zeros_like(whole),
-        weak_slope=null_space.weak_slope(
-            model, active, (16 * after > before) * p, is_factored=True
-        ),
+        weak_slope=null_space.weak_slope(model, active, is_singular * p, of_tilt, is_factored=True),
     )
     return system.step_of(w), report, ~_follows_data_rounding(model, system, w, Mw, b, rounding)
 
@@ -140,7 +136,8 @@ def _is_in_valley(model: Model, system: _System, null: _NullPart) -> Numeric:
         return False
     energy, damped = abs(null.energy), system.damping * null.square
     to_x = jnp.sqrt(vectors.ratio(model.x_square, null.raw_square))
-    of_data = (_DATA_EPS / model.eps + 4) * least_damping(model)
+    # Even float64 may hold data that float32 has rounded.
+    of_data = (SINGLE_EPS / model.eps + 4) * least_damping(model)
     is_curved = of_data * null.square < energy
     d = system.step_of(to_x * null.w)
     is_curved |= model.is_curved_along(d, to_x * null.slope, to_x**2 * null.curvature_of_f)
@@ -163,15 +160,20 @@ def _follows_data_rounding(
     return is_flat & (slope**2 <= rounding * square) & is_sizeable
 
 
-def _nearly_cancels(model: Model, p: Array) -> Array:
-    """Whether the columns of a linear model cancel along p nearly, but not to rounding.
+def _through_columns(model: Model, system: _System, p: Array, s: Array) -> tuple[Array, Numeric]:
+    """What A p shows of a linear model's null direction p. It has twice the digits of <p, H p>.
 
-    x is then unique, and the Hessian too coarse to find it. A p has twice the digits of <p, H p>.
+    First, whether the columns cancel along p nearly, but not to rounding. x is then unique, and the
+    Hessian too coarse to find it. Second, the false part of the penalty's slope <s, p>. The
+    rounding in H tilts p by H p / M, about eps over the least curvature, which adds <s / M, H p>.
     """
-    if model.at.f._columns is None or len(p) > FEW:
-        return jnp.asarray(False)
-    both = p * jnp.where(np.array([[True], [False]]), 1, vectors.irregular(p.shape, p.dtype))
-    image, terms = jax.vmap(lambda v: model.at.f._image(model.tree(v)))(both)
-    left, size = vectors.dots((image, image), (terms, terms))
+    at = model.at
+    if not (at.f._columns and at.curvature) or model.entries is not None:
+        return jnp.asarray(False), 0
+    response = system.step_of(system.inverse(system.right_side(s)))
+    directions = jnp.stack([p, p * vectors.irregular(p.shape, p.dtype), response])
+    image, terms, of_s = jax.vmap(lambda v: at.f._image(model.tree(v)))(directions)
+    left, size, of_tilt = vectors.dots((image, image), (terms, terms), (of_s, at.curvature(image)))
     rounding = max((MARGIN * vectors.epsilon(model.user_x)) ** 2, model.eps / 100)
-    return (left > rounding * size) & (left < model.eps**0.5 * size)
+    nearly_cancels = (len(p) <= FEW) & (left > rounding * size) & (left < model.eps**0.5 * size)
+    return nearly_cancels, vectors.finite_or_zero(of_tilt)

@@ -139,7 +139,7 @@ def solve(
     bends_down = it.least_curvature < -model.least_bend
     least = jnp.minimum(it.curvature, it.least_curvature)
     least = jnp.where(it.met_null & ~bends_down, 0, least)
-    slope = null_space.weak_slope(model, active, it.met_null * it.step, is_factored=False)
+    slope = null_space.weak_slope(model, active, it.met_null * it.step, 0, is_factored=False)
     probed = Probe(known.signature, stop.is_probed(it), least, slope)
     known = vectors.where(stop.probes, probed, known)
     # Where the curvature is low, the response to the probe swamps the step.

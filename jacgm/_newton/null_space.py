@@ -19,6 +19,7 @@ from jax import Array
 from jacgm._linalg import vectors
 from jacgm._newton.model import MARGIN, ActiveSet, Model
 from jacgm._newton.records import Goal, Outcome, Report, WeakSlope
+from jacgm._support.arrays import Numeric
 from jacgm._transforms.control import row
 
 # A pass gains about five digits, and one more confirms it. More than 8 are cycling on rounding.
@@ -56,11 +57,13 @@ def _resolvable_curvature(model: Model) -> float:
     return (MARGIN**2 * model.eps) ** 0.75
 
 
-def weak_slope(model: Model, active: ActiveSet, p: Array, is_factored: bool) -> WeakSlope:
+def weak_slope(
+    model: Model, active: ActiveSet, p: Array, of_tilt: Numeric, is_factored: bool
+) -> WeakSlope:
     """The penalty's slope s along a random null direction p, if the penalty needs a boost there.
 
     The error is the cosine of s and p's penalised part, times the root of the number of entries, as
-    p is only one of the directions.
+    p is only one of the directions. `of_tilt` is the part of <s, p> that is known to be rounding.
 
     The boost lifts the penalty's curvature, taken as ‖s‖ / ‖x‖ as for a ridge, to a resolvable
     share of the mean D on the entries of p. Too large a boost swamps the small columns, so a
@@ -74,7 +77,7 @@ def weak_slope(model: Model, active: ActiveSet, p: Array, is_factored: bool) -> 
     along, s_square, p_square, count, total, of_D, of_s, of_x = vectors.reduce(
         terms + [weights * v for v in (D**order, s**2, active.z**2)]
     )
-    above = row([along**2 * count * total, of_x, of_D], D.dtype)
+    above = row([(along - of_tilt) ** 2 * count * total, of_x, of_D], D.dtype)
     ratios = above / row([s_square * p_square**2, of_s, total], D.dtype)
     error, x_over_s, diagonal = ratios ** np.array([0.5, 0.5, 1 / order], np.float32)
     boost = _resolvable_curvature(model) * diagonal * x_over_s
@@ -131,7 +134,8 @@ def update(state: State, outcome: Outcome, error: Array, tol: Array, is_due: Arr
     step, report = outcome.step, outcome.report
     of_pass = jnp.where(report.is_reliable & ~report.is_unbounded, error, jnp.inf)
     is_short = error**2 < tol
-    # The last pass, and the steps that undid it, add up to a few times its length.
+    # The last pass, and the steps that undid it, add up to a few times its length. The second
+    # test also rules out a pass that was not reliable.
     is_repeated = (MARGIN * of_pass > state.error) & (of_pass < state.error) & ~is_short
     eases = state.is_due & outcome.is_factored & is_repeated & ~state.is_eased
     multiplier = (is_short | state.is_eased) * (step.gradient + step.change)

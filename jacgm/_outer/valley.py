@@ -5,18 +5,17 @@ would go on. A valley so flat that it looks like a null direction is found in `d
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jacgm._newton.model import Model
 from jacgm._newton.records import ILL_CONDITIONED
 from jacgm._outer.error import Evidence
 from jacgm._outer.settings import LEAST_STEP_SHARE, default_tolerance, is_single
-from jacgm._support.arrays import Numeric
+from jacgm._support.arrays import SINGLE_EPS, Numeric
 
 # In a valley the steps stay about as long as float32's default tol, unless they converge. A flat
 # step shows that they do once it is too short to be worth taking at that tol.
-_SHORT = LEAST_STEP_SHARE * default_tolerance(float(np.finfo(np.float32).eps))
+_SHORT = LEAST_STEP_SHARE * default_tolerance(SINGLE_EPS)
 
 
 def _can_show(model: Model) -> bool:

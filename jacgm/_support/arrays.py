@@ -11,6 +11,7 @@ Numeric = Any  # a Python number, a NumPy array or a JAX array, traced or not
 
 # The most numbers that a temporary block may hold, such as a float64 copy of data: 32 MB.
 BLOCK = 2**22
+SINGLE_EPS = float(np.finfo(np.float32).eps)
 WIDER: dict[Any, np.dtype] = {np.dtype("f4"): np.dtype("f8"), np.dtype("c8"): np.dtype("c16")}
 
 

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jacgm._support.arrays import SINGLE_EPS
+
 # A column that spans fewer rounding errors than this is left with a few distinct values. That moves
 # its coefficient by more than the default tolerance, or lets it pass for a constant.
 _LEAST_SPAN = 32
@@ -23,7 +25,7 @@ def warn_of_erased_columns(values: Any, name: str, labels: Any = None) -> None:
     if values.ndim not in (1, 2) or not values.size:
         return
     table = np.asarray(values).reshape(len(values), -1)
-    most = _LEAST_SPAN * np.finfo(np.float32).eps
+    most = _LEAST_SPAN * SINGLE_EPS
     suspects = np.flatnonzero(_relative_spans(table[:: len(table) // _SAMPLED_ROWS + 1]) < most)
     spans = _relative_spans(table[:, suspects])
     erased = suspects[(spans > _CONSTANT) & (spans < most)]

@@ -8,7 +8,7 @@ import pytest
 from benchmarks import planted, sweep
 from jacgm import losses, minimize, prox
 from jacgm._linalg.conjugate_gradients import System, conjugate_gradients
-from tests.known import ACCURACY, elastic_net_solution, relative_error
+from tests.known import ACCURACY, elastic_net_solution, relative_error, singular_vectors
 
 
 @pytest.mark.slow
@@ -17,7 +17,7 @@ def test_a_lone_flat_direction_hides_no_error_in_x_on_the_active_set_nor_in_f_of
     solve = jax.jit(lambda A, y: minimize(losses.LeastSquares(A, y), jnp.zeros(n), prox.L1(lam)))
     for seed in range(100):
         rng = np.random.default_rng(seed)
-        U, V = (np.linalg.qr(rng.normal(size=(k, n)))[0] for k in (200, n))
+        U, V = singular_vectors(rng, 200, n)
         A = np.float32(U * np.r_[np.ones(n - 1), 7e-3] @ V).astype(float)
         x = rng.normal(size=n)
         y = np.float32(A @ x + np.linalg.lstsq(A.T, lam * np.sign(x))[0]).astype(float)

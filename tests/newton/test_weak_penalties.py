@@ -8,7 +8,7 @@ import scipy.optimize
 
 from benchmarks.releases.cases import weak_penalties as cases
 from jacgm import losses, minimize, prox
-from tests.known import ACCURACY, relative_error
+from tests.known import ACCURACY, relative_error, singular_vectors
 
 pytestmark = pytest.mark.slow
 
@@ -89,9 +89,8 @@ def test_a_ridge_beside_columns_too_unequal_for_it_earns_no_false_success(dtype)
 
 def with_spectrum(rng, m, n, least):
     """An m x n matrix whose singular values fall from 1 to `least`."""
-    rank = min(m, n)
-    U, V = (np.linalg.qr(rng.normal(size=(size, rank)))[0] for size in (m, n))
-    return U * np.geomspace(1, least, rank) @ V.T
+    U, V = singular_vectors(rng, m, n)
+    return U * np.geomspace(1, least, min(m, n)) @ V.T
 
 
 @pytest.mark.parametrize(("m", "n"), [(10, 20), (40, 300)])
@@ -105,13 +104,30 @@ def test_a_boost_as_large_as_the_least_curvature_of_f_is_eased(m, n, dtype):
         assert solution.converged and relative_error(solution.x, exact) < 10 * ACCURACY[dtype]
 
 
-def test_a_lasso_on_repeated_and_nearly_dependent_columns_has_no_slope_to_follow(single):
+def nearly_dependent(count, least, dtype=float):
+    """Tables of 8 columns whose singular values fall from 1 to `least`, with targets."""
+    for rng in map(np.random.default_rng, range(count)):
+        A = with_spectrum(rng, 30, 8, least)
+        yield A.astype(dtype), (A @ rng.normal(size=8)).astype(dtype)
+
+
+@pytest.mark.parametrize("least", [1e-6, 3e-7])
+def test_a_lasso_on_repeated_and_nearly_dependent_columns_has_no_slope_to_follow(least, dtype):
     """Rounding tilts the null space towards the low curvatures, along which the penalty slopes."""
-    solve = jax.jit(lambda A, y: minimize(losses.LeastSquares(A, y), jnp.zeros(11), prox.L1(1e-14)))
-    for rng in map(np.random.default_rng, range(10)):
-        A = with_spectrum(rng, 30, 8, 1e-6)
-        A, y = np.float32(A), np.float32(A @ rng.normal(size=8))
+    solve = jax.jit(lambda A, y: minimize(losses.LeastSquares(A, y), jnp.zeros(11), prox.L1(1e-16)))
+    for A, y in nearly_dependent(10, least, dtype):
         solution = solve(np.c_[A, A[:, :3]], y)
-        summed, A = solution.x[:8].at[:3].add(solution.x[8:]), np.float64(A)
-        exact = np.linalg.solve(A.T @ A, y @ A - 1e-14 * np.sign(summed))
-        assert solution.converged and relative_error(summed, exact) < 1e-2
+        summed, inverse = solution.x[:8].at[:3].add(solution.x[8:]), np.linalg.pinv(np.float64(A))
+        exact = inverse @ (y - 1e-16 * np.sign(summed) @ inverse)
+        assert solution.converged and relative_error(summed, exact) < 10 * ACCURACY[dtype]
+
+
+def test_a_weak_norm_that_newton_steps_resolve_is_left_to_them():
+    solve = jax.jit(lambda A, y: minimize(losses.LeastSquares(A, y), jnp.zeros(11), prox.L2(1e-14)))
+    for A, y in nearly_dependent(5, 3e-7):
+        A = np.c_[A, A[:, :3]]
+        solution, (U, sizes, Vt) = solve(A, y), np.linalg.svd(A, full_matrices=False)
+        exact = np.ones(11)
+        for _ in range(50):  # the solution is that of a ridge of weight lam / ‖x‖
+            exact = (sizes * (y @ U) / (sizes**2 + 1e-14 / np.linalg.norm(exact)))[:8] @ Vt[:8]
+        assert solution.converged and relative_error(solution.x, exact) < 10 * ACCURACY["float64"]

@@ -10,7 +10,7 @@ from sklearn.linear_model import Lasso
 
 import jacgm
 from jacgm import Status, duality_gap, losses, max_weight, minimize, prox
-from tests.known import ACCURACY, elastic_net_solution, regression, relative_error
+from tests.known import ACCURACY, elastic_net_solution, regression, relative_error, singular_vectors
 
 rng = np.random.default_rng(0)
 WIDE = rng.normal(size=(100, 1200)) * rng.uniform(0.5, 2, 1200) + 0.5
@@ -168,7 +168,7 @@ def test_a_batch_of_sparse_working_sets_and_their_derivatives():
 @pytest.mark.parametrize("form", ["loss", "function"])
 def test_exact_products_finish_what_the_gram_matrix_cannot(form):
     rng = np.random.default_rng(0)
-    U, V = (np.linalg.qr(rng.normal(size=(m, 150)))[0] for m in (800, 150))
+    U, V = singular_vectors(rng, 800, 150)
     flat = (U * np.where(np.arange(150) < 3, 1e-4, 1)) @ V
     matrices, b = np.stack([U, flat, 1e25 * U, 1e-25 * U]), rng.normal(size=800)
 
@@ -193,7 +193,7 @@ def test_a_gram_model_neither_raises_f_nor_discards_its_finish():
 
     for seed in range(6):
         rng = np.random.default_rng(seed)
-        U, V = (np.linalg.qr(rng.normal(size=(m, 150)))[0] for m in (800, 150))
+        U, V = singular_vectors(rng, 800, 150)
         b, A = np.float32(rng.normal(size=800)), np.float32(U)
         exact = np.linalg.lstsq(np.c_[A, np.ones(800)], b)[0]
         flat = np.float32((U * np.where(np.arange(150) < 3, 1e-4, 1)) @ V + 30)
@@ -226,7 +226,7 @@ def test_rows_that_curve_downwards_get_no_gram_matrix(working_set):
 @pytest.mark.slow
 def test_a_derivative_is_right_whether_or_not_the_gram_matrix_resolves_it():
     rng = np.random.default_rng(0)
-    U, V = (np.linalg.qr(rng.normal(size=(m, 150)))[0] for m in (800, 150))
+    U, V = singular_vectors(rng, 800, 150)
     b, c = rng.normal(size=800), rng.normal(size=150)
 
     @jax.jit
