@@ -111,14 +111,15 @@ def nearly_dependent(count, least, dtype=float):
         yield A.astype(dtype), (A @ rng.normal(size=8)).astype(dtype)
 
 
-@pytest.mark.parametrize("least", [1e-6, 3e-7])
-def test_a_lasso_on_repeated_and_nearly_dependent_columns_has_no_slope_to_follow(least, dtype):
+# The closed form needs a solution with no zero, and so lam well below least².
+@pytest.mark.parametrize(("least", "lam"), [(1e-6, 1e-14), (1e-6, 1e-16), (3e-7, 1e-16)])
+def test_a_lasso_on_repeated_and_nearly_dependent_columns_has_no_slope_to_follow(least, lam, dtype):
     """Rounding tilts the null space towards the low curvatures, along which the penalty slopes."""
-    solve = jax.jit(lambda A, y: minimize(losses.LeastSquares(A, y), jnp.zeros(11), prox.L1(1e-16)))
+    solve = jax.jit(lambda A, y: minimize(losses.LeastSquares(A, y), jnp.zeros(11), prox.L1(lam)))
     for A, y in nearly_dependent(10, least, dtype):
         solution = solve(np.c_[A, A[:, :3]], y)
         summed, inverse = solution.x[:8].at[:3].add(solution.x[8:]), np.linalg.pinv(np.float64(A))
-        exact = inverse @ (y - 1e-16 * np.sign(summed) @ inverse)
+        exact = inverse @ (y - lam * np.sign(summed) @ inverse)
         assert solution.converged and relative_error(summed, exact) < 10 * ACCURACY[dtype]
 
 
